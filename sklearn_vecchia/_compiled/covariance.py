@@ -1,0 +1,253 @@
+"""Fill a block's covariance matrix, and its derivatives, from a kernel given as data.
+
+A kernel is a list of steps on numbered *planes*, each a triangle. Leaves write a
+plane and the planes of their derivatives; operators combine two planes and apply the
+chain rule. The result ends in plane 0. A new kernel therefore compiles nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .cholesky import entry, triangle_size
+from .emitter import LANES
+from .families import correlate, correlate_with_derivatives
+from .jit import Floats, Integers, subroutine
+from .vectors import (
+    broadcast,
+    load,
+    load_repeated,
+    multiply_add,
+    padded,
+    power,
+    ratio_or_zero,
+    store,
+)
+
+STATIONARY, DOT_PRODUCT, CONSTANT, WHITE, SUPPLIED, ADD, MULTIPLY, POWER = range(8)
+UNUSED = -1
+
+STEP = np.dtype(
+    [
+        ("operation", np.int64),
+        ("target", np.int64),  # the plane written; operators also read the next one
+        ("amplitude", np.float64),
+        ("shape", np.float64),  # a family's shape, a dot product's offset, an exponent
+        ("family", np.int64),
+        ("table_start", np.int64),
+        ("first_axis", np.int64),
+        ("n_axes", np.int64),
+        ("amplitude_plane", np.int64),
+        ("shape_plane", np.int64),
+        ("first_form", np.int64),
+        # A leaf's derivatives by `forms`, or those of an operator's two operands.
+        ("first_plane", np.int64),
+        ("middle_plane", np.int64),
+        ("last_plane", np.int64),
+    ]
+)
+# One term of the linear map from a point's features to the axes that leaves read.
+PROJECTION = np.dtype(
+    [
+        ("axis", np.int64),
+        ("feature", np.int64),
+        ("weight", np.float64),
+        ("centered", np.int64),
+    ]
+)
+
+
+class Program(NamedTuple):
+    """A kernel, as compiled code reads it."""
+
+    steps: Any
+    projections: Any
+    # Rows (a, b, count): the sum over k < count of differences on axes a+k and b+k.
+    forms: Integers
+    tables: Floats
+    nugget: float
+    n_axes: int
+    first_derivative_plane: int
+    n_planes: int
+
+
+@subroutine
+def project(program: Program, points: Floats, size: int, axes: Floats) -> None:
+    """Map a block's points to scaled axes, one row of `axes` each."""
+    for axis in range(program.n_axes):
+        for member in range(0, padded(size), LANES):
+            store(axes[axis], member, 0.0)
+    for term in program.projections:
+        # Measuring from a point of the block keeps the digits of large coordinates.
+        origin = points[size - 1, term.feature] if term.centered else 0.0
+        coordinates, feature, weight = axes[term.axis], term.feature, term.weight
+        for member in range(size):
+            coordinates[member] += weight * (points[member, feature] - origin)
+
+
+@subroutine
+def _fill_squared_distances(axes: Floats, size: int, plane: Floats) -> None:
+    n_axes, stride = axes.shape
+    offset = 0
+    for column in range(0, size, LANES):
+        for row in range(0, column + LANES, 4):
+            first = second = third = fourth = broadcast(0.0)
+            for start in range(0, n_axes * stride, stride):
+                across = load(axes, start + column)
+                gap = across - load_repeated(axes, start + row)
+                first = multiply_add(gap, gap, first)
+                gap = across - load_repeated(axes, start + row + 1)
+                second = multiply_add(gap, gap, second)
+                gap = across - load_repeated(axes, start + row + 2)
+                third = multiply_add(gap, gap, third)
+                gap = across - load_repeated(axes, start + row + 3)
+                fourth = multiply_add(gap, gap, fourth)
+            store(plane, offset, first)
+            store(plane, offset + LANES, second)
+            store(plane, offset + 2 * LANES, third)
+            store(plane, offset + 3 * LANES, fourth)
+            offset += 4 * LANES
+
+
+@subroutine
+def _fill_cross_differences(
+    left: Floats, right: Floats, size: int, plane: Floats
+) -> None:
+    offset = 0
+    for column in range(0, size, LANES):
+        for row in range(column + LANES):
+            left_gap = load(left, column) - load_repeated(left, row)
+            right_gap = load(right, column) - load_repeated(right, row)
+            store(plane, offset, left_gap * right_gap)
+            offset += LANES
+
+
+@subroutine
+def _fill_dot_products(
+    axes: Floats, size: int, constant: float, amplitude: float, plane: Floats
+) -> None:
+    offset = 0
+    for column in range(0, size, LANES):
+        for row in range(column + LANES):
+            total = broadcast(constant)
+            for axis in range(len(axes)):
+                total = multiply_add(load(axes[axis], column), axes[axis, row], total)
+            store(plane, offset, total * amplitude)
+            offset += LANES
+
+
+@subroutine
+def _fill_constant(value: float, size: int, plane: Floats) -> None:
+    for offset in range(0, triangle_size(size), LANES):
+        store(plane, offset, value)
+
+
+@subroutine
+def _fill_supplied(dense: Floats, size: int, plane: Floats) -> None:
+    _fill_constant(0.0, size, plane)
+    for column in range(size):
+        for row in range(min(size, padded(column + 1))):
+            plane[entry(row, column)] = dense[column * size + row]
+
+
+@subroutine
+def _multiply_planes(planes: Floats, factor: Floats, size: int) -> None:
+    for index in range(len(planes)):
+        plane = planes[index]
+        for offset in range(0, triangle_size(size), LANES):
+            store(plane, offset, load(plane, offset) * load(factor, offset))
+
+
+@subroutine
+def _fill_stationary(
+    program: Program, step: Any, axes: Floats, size: int, planes: Floats
+) -> None:
+    values, length = planes[step.target], triangle_size(size)
+    axes = axes[step.first_axis : step.first_axis + step.n_axes]
+    _fill_squared_distances(axes, size, values)
+    if step.first_plane == step.last_plane and step.shape_plane == UNUSED:
+        correlate(
+            step.family,
+            step.amplitude,
+            step.shape,
+            program.tables,
+            step.table_start,
+            values,
+            length,
+        )
+        return
+
+    slopes = planes[step.target + 1]
+    correlate_with_derivatives(
+        step.family,
+        step.amplitude,
+        step.shape,
+        program.tables,
+        step.table_start,
+        values,
+        slopes,
+        slopes[:0] if step.shape_plane == UNUSED else planes[step.shape_plane],
+        length,
+    )
+    for plane in range(step.first_plane, step.last_plane):
+        form = program.forms[step.first_form + plane - step.first_plane]
+        left, right, count = form[0], form[1], form[2]
+        if left == right:
+            _fill_squared_distances(axes[left : left + count], size, planes[plane])
+        else:
+            _fill_cross_differences(axes[left], axes[right], size, planes[plane])
+        _multiply_planes(planes[plane : plane + 1], slopes, size)
+
+
+@subroutine
+def _apply_operator(step: Any, size: int, planes: Floats) -> None:
+    left, right = planes[step.target], planes[step.target + 1]
+    length = triangle_size(size)
+    if step.operation == ADD:
+        for offset in range(0, length, LANES):
+            store(left, offset, load(left, offset) + load(right, offset))
+    elif step.operation == MULTIPLY:
+        _multiply_planes(planes[step.first_plane : step.middle_plane], right, size)
+        _multiply_planes(planes[step.middle_plane : step.last_plane], left, size)
+        _multiply_planes(planes[step.target : step.target + 1], right, size)
+    else:
+        for offset in range(0, length, LANES):
+            base = load(left, offset)
+            value = power(base, step.shape)
+            store(left, offset, value)
+            # Where the base has decayed to zero, so have its derivatives.
+            store(right, offset, ratio_or_zero(value, base) * step.shape)
+        _multiply_planes(planes[step.first_plane : step.last_plane], right, size)
+
+
+@subroutine
+def fill_covariance(
+    program: Program, axes: Floats, supplied: Floats, size: int, planes: Floats
+) -> None:
+    """Run a program. `supplied` holds dense matrices that Python computed."""
+    for step in program.steps:
+        values = planes[step.target]
+        if step.operation == STATIONARY:
+            _fill_stationary(program, step, axes, size, planes)
+        elif step.operation == DOT_PRODUCT:
+            own_axes = axes[step.first_axis : step.first_axis + step.n_axes]
+            _fill_dot_products(own_axes, size, step.shape, step.amplitude, values)
+            if step.shape_plane != UNUSED:
+                derivative = 2.0 * step.shape * step.amplitude
+                _fill_constant(derivative, size, planes[step.shape_plane])
+        elif step.operation == CONSTANT:
+            _fill_constant(step.amplitude, size, values)
+        elif step.operation == WHITE:
+            _fill_constant(0.0, size, values)
+            for member in range(size):
+                values[entry(member, member)] = step.amplitude
+        elif step.operation == SUPPLIED:
+            _fill_supplied(supplied, size, values)
+            for plane in range(step.first_plane, step.last_plane):
+                start = (1 + plane - step.first_plane) * size * size
+                _fill_supplied(supplied[start:], size, planes[plane])
+        else:
+            _apply_operator(step, size, planes)
+        if step.amplitude_plane != UNUSED:
+            for offset in range(0, triangle_size(size), LANES):
+                store(planes[step.amplitude_plane], offset, load(values, offset))

@@ -1,0 +1,150 @@
+"""Operations on vectors of eight doubles. They also support ``+ - * /``."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numba import types
+
+from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
+from .jit import Floats
+
+# Below this, exp gives zero: products of tinier numbers underflow, which is slow.
+_SMALLEST_EXPONENT = -100.0
+_MANTISSA_BITS = 52
+_LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+_LOG_2_LOW = 1.9082149292705877e-10
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Allocate an array that starts on a cache line."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES)
+    start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
+    return memory[start : start + size].reshape(shape)
+
+
+@emitted(types.int64)
+def padded(count: Value) -> Value:
+    """Round up to a whole number of vectors."""
+    return (count + (LANES - 1)) & -LANES
+
+
+@emitted(VECTOR)
+def load(array: Buffer, offset: Value) -> Value:
+    return array.vector(offset)
+
+
+@emitted(VECTOR)
+def load_repeated(array: Buffer, offset: Value) -> Value:
+    """Load one number into every lane."""
+    return array.scalar(offset).broadcast()
+
+
+@emitted(types.void)
+def store(array: Buffer, offset: Value, vector: Value) -> None:
+    array.store(offset, vector.broadcast())
+
+
+@emitted(VECTOR)
+def broadcast(number: Value) -> Value:
+    return number.broadcast()
+
+
+@emitted(VECTOR)
+def multiply_add(left: Value, right: Value, addend: Value) -> Value:
+    return left.multiply_add(right, addend)
+
+
+@emitted(VECTOR)
+def minimum(vector: Value, bound: Value) -> Value:
+    return vector.at_most(bound)
+
+
+@emitted(VECTOR)
+def maximum(vector: Value, bound: Value) -> Value:
+    return vector.at_least(bound)
+
+
+@emitted(VECTOR)
+def power(base: Value, exponent: Value) -> Value:
+    return base.apply("pow", exponent)
+
+
+@emitted(VECTOR)
+def ratio_or_zero(numerator: Value, denominator: Value) -> Value:
+    return (numerator / denominator).where(denominator.apply("fabs") > 0.0, 0.0)
+
+
+def across_lanes(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """Reduce a vector to a number, pairwise."""
+    for stride in (4, 2, 1):
+        partner = vector.shuffle(vector, [lane ^ stride for lane in range(LANES)])
+        vector = combine(vector, partner)
+    return vector[0]
+
+
+@emitted(VECTOR)
+def inner_by_lane(left: Buffer, right: Buffer, n_vectors: Value) -> Value:
+    """Sum the products of two arrays' first vectors, a multiple of four of them."""
+
+    def add_four(index: Value, totals: list[Value]) -> list[Value]:
+        offsets = [(index * 4 + k) * LANES for k in range(4)]
+        return [
+            left.vector(offset).multiply_add(right.vector(offset), total)
+            for offset, total in zip(offsets, totals, strict=True)
+        ]
+
+    totals = repeat(n_vectors >> 2, [zeros(n_vectors)] * 4, add_four)
+    return (totals[0] + totals[1]) + (totals[2] + totals[3])
+
+
+def zeros(beside: Value) -> Value:
+    """Return a zero vector in the function that `beside` belongs to."""
+    return beside.constant(0).broadcast().reinterpret()
+
+
+def polynomial(coefficients: Sequence[Value | float], x: Value) -> Value:
+    """Evaluate a polynomial, constant term first, by Horner's rule."""
+    result = x.constant(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = x.multiply_add(result, coefficient)
+    return result
+
+
+def _exp_coefficients() -> list[float]:
+    # Dropping the top Chebyshev terms of a long Taylor series is nearly minimax.
+    half_width = math.log(2) / 2
+    taylor = np.polynomial.Polynomial([1 / math.factorial(k + 1) for k in range(18)])
+    series = taylor.convert(
+        kind=np.polynomial.Chebyshev, domain=[-half_width, half_width]
+    )
+    tail = series.truncate(11).convert(kind=np.polynomial.Polynomial)
+    return [1.0, *map(float, tail.coef)]
+
+
+def exp_of_negative(x: Value) -> Value:
+    """Compute exp(x) for x <= 0, to about one rounding error."""
+    # Adding this rounds to an integer and leaves it, biased, in the low bits.
+    shifter = 1.5 * 2.0**_MANTISSA_BITS + 1023
+    shifted = x.multiply_add(1 / math.log(2), shifter)
+    octaves = shifted - shifter
+    reduced = octaves.multiply_add(-_LOG_2_HIGH, x)
+    reduced = octaves.multiply_add(-_LOG_2_LOW, reduced)
+    scale = (shifted.reinterpret() << _MANTISSA_BITS).reinterpret()
+    result = polynomial(_exp_coefficients(), reduced) * scale
+    return result.where(x > _SMALLEST_EXPONENT, 0.0)
+
+
+def transpose(rows: list[Value]) -> list[Value]:
+    """Transpose eight vectors by swapping ever larger off-diagonal squares."""
+    rows = list(rows)
+    for stride in (1, 2, 4):
+        low = [k + LANES - stride if k & stride else k for k in range(LANES)]
+        high = [k + LANES if k & stride else k + stride for k in range(LANES)]
+        for row in range(LANES):
+            if not row & stride:
+                upper, lower = rows[row], rows[row + stride]
+                rows[row] = upper.shuffle(lower, low)
+                rows[row + stride] = upper.shuffle(lower, high)
+    return rows

@@ -1,0 +1,1 @@
+"""The statistics, in NumPy, between the estimator and compiled code."""

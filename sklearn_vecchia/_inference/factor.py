@@ -1,0 +1,71 @@
+"""The sparse inverse Cholesky factor."""
+
+import numpy as np
+from scipy import sparse
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._backends import THREADS, collect
+from .._compiled.blocks import inverse_factor_rows
+from .._compiled.jit import Integers
+from .._limits import require_memory
+from .blocks import report_jitter, require_workspace, supplied_matrices, workspace
+from .lowering import lower
+from .problem import Problem
+from .shards import Shard, build_shards
+from .structure import Structure
+
+
+def inverse_cholesky(
+    problem: Problem, kernel: Kernel, structure: Structure
+) -> sparse.csr_array:
+    """Return the lower-triangular G, by position, for which G'G is the precision."""
+    lowered = lower(kernel, problem.n_columns)
+    shards, positions = build_shards(problem, lowered.features, structure)
+    n_values = shards[0].data.values.shape[1]
+    require_workspace(lowered, max(shard.largest for shard in shards), n_values)
+
+    rows = [_rows(shard, positions) for shard in shards]
+    lengths = np.zeros(len(problem) + 1, np.int64)
+    for responses, own_lengths in rows:
+        lengths[responses + 1] = own_lengths
+    row_starts = np.cumsum(lengths)
+    index_type = np.int32 if row_starts[-1] < 2**31 else np.int64
+    require_memory(
+        row_starts[-1] * (8 + np.dtype(index_type).itemsize),
+        f"A factor with {row_starts[-1]:,} entries",
+        "Lower n_neighbors, or set grouping=False.",
+    )
+    entries, columns = np.empty(row_starts[-1]), np.empty(row_starts[-1], index_type)
+
+    def fill(index: int) -> float:
+        shard, (responses, own_lengths) = shards[index], rows[index]
+        ends = np.cumsum(own_lengths)
+        own_entries, own_columns = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
+        jitter = inverse_factor_rows(
+            lowered.program,
+            supplied_matrices(lowered, shard.points_by_block()),
+            shard.data,
+            shard.blocks,
+            workspace(lowered, shard.largest, n_values),
+            own_entries,
+            own_columns,
+        )
+        places = np.arange(ends[-1]) + np.repeat(
+            row_starts[responses + 1] - ends, own_lengths
+        )
+        entries[places], columns[places] = own_entries, positions[own_columns]
+        return jitter
+
+    report_jitter(max(collect(THREADS, fill, range(len(shards)))), kernel, warn=False)
+    shape = (len(problem), len(problem))
+    return sparse.csr_array(
+        (entries, columns, row_starts.astype(index_type)), shape=shape
+    )
+
+
+def _rows(shard: Shard, positions: Integers) -> tuple[Integers, Integers]:
+    """List a shard's responses, and the length of each one's row."""
+    starts, members, is_response = shard.blocks
+    places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
+    block_starts = starts[np.searchsorted(starts, places, side="right") - 1]
+    return positions[members[places]], places - block_starts + 1

@@ -1,0 +1,214 @@
+"""Estimate a kernel: pick a start, then climb in stages, refreshing the structure."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
+
+from .._backends import THREADS, Backend
+from .._backends.settings import progress, quietly
+from .._compiled.jit import Floats
+from .._spatial.search import build_tree, find_nearest
+from ..grouping import GreedyGrouping
+from ..neighbors import OrderedNeighbors
+from ..ordering import MaxMinOrdering
+from .approximation import Approximation
+from .expression import leaves, parse
+from .geometry import Metric
+from .likelihood import Evaluation
+from .optimizers import call_optimizer, lbfgs
+from .problem import Problem
+from .scoring import Outcome, Result, Space, fisher_scoring
+from .starts import start_from_data
+from .structure import Steps
+
+_MOST_REFRESHES = 8
+_PILOT_SIZE, _PILOT_PATCH, _PILOT_NEIGHBORS, _PILOT_TOL = 3000, 24, 15, 0.05
+_PILOT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
+# Restarts are drawn from bounds as wide as scikit-learn's defaults, or from that much.
+_RESTART_WIDTH = np.log(1e10)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The fit with one neighbour count."""
+
+    n_neighbors: int
+    kernel: Kernel
+    evaluation: Evaluation
+    n_iter: int
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Maximises the likelihood of a problem over the free parameters of a kernel."""
+
+    problem: Problem
+    kernel: Kernel
+    steps: Steps
+    backend: Backend
+    optimizer: str | Callable[..., Any] | None
+    max_iter: int
+    tol: float
+
+    def fit(
+        self,
+        counts: Sequence[int],
+        n_restarts: int,
+        random_state: np.random.RandomState,
+    ) -> tuple[list[Stage], Approximation]:
+        """Run a stage per neighbour count, each from the estimate of the one before."""
+        if self.optimizer is None or not self.kernel.n_dims:
+            stages = []
+            for count in counts:
+                approximation = self._approximate(self.kernel, count)
+                evaluation = approximation.likelihood(self.kernel)
+                stages.append(
+                    Stage(count, self.kernel, evaluation, 0, Outcome.CONVERGED)
+                )
+            return stages, approximation
+
+        given = np.clip(self.kernel.theta, *self.kernel.bounds.T)
+        restarts = self._restarts(n_restarts, random_state)
+        starts = (
+            [given]
+            if callable(self.optimizer)
+            else [self._pilot_estimate(given), given]
+        )
+        stage, approximation = self._stage(counts[0], starts)
+        for theta in restarts:
+            rival = self._stage(counts[0], [theta])
+            if rival[0].evaluation.value > stage.evaluation.value:
+                stage, approximation = rival
+        stages = [stage]
+        for count in counts[1:]:
+            del approximation  # two at once would double the peak memory
+            stage, approximation = self._stage(count, [stage.kernel.theta])
+            stages.append(stage)
+        return stages, approximation
+
+    def _at(self, theta: Floats) -> Kernel:
+        kernel = copy.deepcopy(self.kernel)
+        kernel.theta = theta
+        return kernel
+
+    def _approximate(self, kernel: Kernel, count: int) -> Approximation:
+        return Approximation.build(
+            self.problem, kernel, self.steps, count, self.backend
+        )
+
+    def _restarts(
+        self, count: int, random_state: np.random.RandomState
+    ) -> list[Floats]:
+        if not count:
+            return []
+        lower, upper = self.kernel.bounds.T
+        if not np.isfinite([lower, upper]).all():
+            raise ValueError(
+                "Multiple optimizer restarts (n_restarts_optimizer>0) requires that all "
+                "bounds are finite."
+            )
+        width = np.minimum(upper - lower, _RESTART_WIDTH)
+        center = start_from_data(self.kernel, self.problem)
+        lower = np.clip(center - width / 2, lower, upper - width)
+        return [random_state.uniform(lower, lower + width) for _ in range(count)]
+
+    def _pilot_estimate(self, given: Floats) -> Floats:
+        """Fit a small sample from the user's start and the data's; keep the better."""
+        with quietly():
+            pilot = replace(
+                self,
+                problem=_pilot_sample(self.problem, self.kernel),
+                steps=_PILOT_STEPS,
+                backend=THREADS,
+                optimizer="fisher_scoring",
+                tol=max(self.tol, _PILOT_TOL),
+            )
+            starts = [start_from_data(self.kernel, pilot.problem), given]
+            if np.abs(starts[0] - given).max() < 0.5:
+                del starts[0]
+            stages = [pilot._stage(_PILOT_NEIGHBORS, [theta])[0] for theta in starts]
+        return max(stages, key=lambda stage: stage.evaluation.value).kernel.theta
+
+    def _stage(self, count: int, starts: list[Floats]) -> tuple[Stage, Approximation]:
+        """Climb from the best of `starts`, on a structure that follows the metric."""
+        theta, n_iter = starts[0], 0
+        for n_refreshes in range(_MOST_REFRESHES + 1):
+            approximation = None
+            approximation = self._approximate(self._at(theta), count)
+            is_final = n_refreshes == _MOST_REFRESHES
+            result = self._climb(
+                approximation, starts, self.max_iter - n_iter, is_final
+            )
+            theta, starts, n_iter = result.theta, [result.theta], n_iter + result.n_iter
+            if n_iter >= self.max_iter or approximation.suits(self._at(theta)):
+                break
+        stage = Stage(count, self._at(theta), result.evaluation, n_iter, result.outcome)
+        return stage, approximation
+
+    def _climb(
+        self,
+        approximation: Approximation,
+        starts: list[Floats],
+        max_iter: int,
+        is_final: bool,
+    ) -> Result:
+        likelihood, theta = approximation.likelihood, starts[0]
+        with progress("Optimising", None, "pass") as bar:
+
+            def evaluate(theta: Floats, gradient: bool = True) -> Evaluation:
+                evaluation = likelihood(self._at(theta), gradient)
+                bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
+                bar.update()
+                return evaluation
+
+            if callable(self.optimizer):
+                return call_optimizer(
+                    self.optimizer, evaluate, theta, self.kernel.bounds
+                )
+            current = evaluate(theta)
+            for rival in starts[1:]:
+                if evaluate(rival, gradient=False).value > current.value:
+                    theta, current = rival, evaluate(rival)
+            if self.optimizer == "fmin_l_bfgs_b":
+                return lbfgs(
+                    evaluate, theta, current, self.kernel.bounds, max_iter, self.tol
+                )
+            return fisher_scoring(
+                evaluate,
+                theta,
+                current,
+                Space(self.kernel.bounds, self._noise_slots()),
+                max_iter,
+                self.tol,
+                lambda theta, _: is_final or approximation.suits(self._at(theta)),
+            )
+
+    def _noise_slots(self) -> Any:
+        is_noise = np.zeros(self.kernel.n_dims, bool)
+        for leaf in leaves(parse(self.kernel, self.problem.n_columns)):
+            if isinstance(leaf.kernel, WhiteKernel):
+                is_noise[leaf.slots.get("noise_level", [])] = True
+        return is_noise
+
+
+def _pilot_sample(problem: Problem, kernel: Kernel) -> Problem:
+    """Take scattered rows for the long scales and a few dense patches for the short."""
+    if len(problem) <= _PILOT_SIZE:
+        return problem
+    # The sample only picks a start, so a fixed seed makes every fit reproducible.
+    rows = np.random.default_rng(0).choice(
+        len(problem), _PILOT_SIZE // 2, replace=False
+    )
+    balanced = copy.deepcopy(kernel)
+    balanced.theta = start_from_data(kernel, problem.subset(rows))
+    points = Metric.of(parse(balanced, problem.n_columns), problem.n_columns)(
+        problem.coordinates
+    )
+    centers = points[rows[: len(rows) // _PILOT_PATCH]]
+    patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
+    return problem.subset(np.union1d(rows, patches))

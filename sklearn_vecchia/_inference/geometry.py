@@ -1,0 +1,105 @@
+"""The two views of coordinates: features for the kernel, and a metric for the steps."""
+
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from .._compiled.jit import Floats
+from ..kernels._geometry import Geometry, unit_sphere
+from .expression import Leaf, Node, leaves
+
+# (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
+Feature: TypeAlias = tuple[int, ...]
+
+
+def features_of(leaf: Leaf, geometry: Geometry | None) -> list[Feature]:
+    """List what a leaf reads, in the order of its axes."""
+    if leaf.is_a(sk.ConstantKernel, sk.WhiteKernel):
+        return []
+    plain: list[Feature] = [(column,) for column in leaf.columns]
+    if geometry is None or not geometry.on_sphere:
+        return plain
+    return [*((*leaf.columns[:2], axis) for axis in range(3)), *plain[2:]]
+
+
+def embed(coordinates: Floats, features: list[Feature]) -> Floats:
+    """Compute features, which no hyperparameter changes."""
+    points = coordinates.take([feature[0] for feature in features], axis=1)
+    for index, (column, *rest) in enumerate(features):
+        if rest and rest[1] == 0:
+            sphere = unit_sphere(coordinates[:, column], coordinates[:, rest[0]])
+            points[:, index : index + 3] = sphere
+    return np.require(points, requirements=["C", "W", "E"])
+
+
+def mean_features(root: Node, n_columns: int) -> list[Feature]:
+    """List the coordinates of a linear mean, which must not jump at the date line."""
+    read = {
+        item for leaf in leaves(root) for item in features_of(leaf, leaf.geometry())
+    }
+    spherical = {feature for feature in read if len(feature) > 1}
+    angles = {column for feature in spherical for column in feature[:2]}
+    return sorted(spherical | {(k,) for k in range(n_columns) if k not in angles})
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The space in which points are ordered and neighbours found.
+
+    Each feature is divided by the shortest length scale that any leaf gives it, and
+    rotated leaves add axes of their own. If no leaf has a scale, columns stay as they are.
+    """
+
+    features: list[Feature]
+    scales: Floats
+    rotated: list[tuple[list[int], Geometry]]
+
+    @classmethod
+    def of(cls, root: Node, n_columns: int) -> Self:
+        shortest: dict[Feature, float] = {}
+        unscaled: set[Feature] = set()
+        rotated = []
+        for leaf in leaves(root):
+            geometry = leaf.geometry()
+            features = features_of(leaf, geometry)
+            if geometry is None:
+                if not leaf.is_a(sk.DotProduct):
+                    unscaled.update(features)
+            elif geometry.rotation is not None:
+                rotated.append((leaf.columns, geometry))
+            else:
+                scales = geometry.scales
+                if isinstance(
+                    leaf.kernel, sk.ExpSineSquared
+                ):  # the RBF that it starts as
+                    scales = scales * leaf.kernel.length_scale / (2 * np.pi)
+                for feature, scale in zip(features, scales, strict=True):
+                    shortest[feature] = min(scale, shortest.get(feature, np.inf))
+        shortest = dict.fromkeys(unscaled, 1.0) | shortest
+        if not shortest and not rotated:
+            shortest = {(column,): 1.0 for column in range(n_columns)}
+        features = sorted(shortest)
+        return cls(features, np.array([shortest[item] for item in features]), rotated)
+
+    def __call__(self, coordinates: Floats) -> Floats:
+        points = embed(coordinates, self.features)
+        points /= self.scales
+        if not self.rotated:
+            return points
+        turned = [
+            space.axes(coordinates[:, columns]) for columns, space in self.rotated
+        ]
+        return np.hstack([*turned, points])
+
+    def distortion(self, other: "Metric", starts: Floats, ends: Floats) -> float:
+        """Measure how unevenly `other` stretches some segments, on a log scale."""
+        before, after = (
+            np.linalg.norm(metric(starts) - metric(ends), axis=1)
+            for metric in (self, other)
+        )
+        has_length = (before > 0) & (after > 0)
+        if not has_length.any():
+            return 0.0
+        return float(np.std(np.log(after[has_length] / before[has_length])))

@@ -1,0 +1,326 @@
+"""Lower a kernel to the arrays that compiled code reads.
+
+Compiled code differentiates in a few convenient *directions*. The lowering also gives
+the matrix that combines them into derivatives by theta.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from .._compiled import covariance, families
+from .._compiled.covariance import UNUSED, Program
+from .._compiled.jit import Floats
+from .._compiled.likelihood import N_DIAGONAL_DIRECTIONS, NUGGET, SIGNAL
+from .._compiled.vectors import aligned_zeros
+from ..kernels._geometry import Form, Geometry, positive_numbers
+from ..kernels._matern import checked_nu
+from ..kernels._matern_table import matern_tables
+from .expression import (
+    OUR_MATERNS,
+    Leaf,
+    Node,
+    Power,
+    Product,
+    Sum,
+    descendants,
+    is_noise,
+    leaves,
+    parse,
+    parts,
+)
+from .geometry import Feature, features_of
+
+_CLOSED_FORMS = {
+    0.5: families.EXPONENTIAL,
+    1.5: families.MATERN_3_2,
+    2.5: families.MATERN_5_2,
+    math.inf: families.GAUSSIAN,
+}
+_COMPILED_LEAVES = (
+    sk.ConstantKernel,
+    sk.WhiteKernel,
+    sk.DotProduct,
+    sk.RBF,
+    sk.Matern,
+    sk.RationalQuadratic,
+    sk.ExpSineSquared,
+    *OUR_MATERNS,
+)
+# Compiled code rounds far tails to zero, which a smaller power would magnify.
+_SMALLEST_EXPONENT = 0.4
+_PLANE_FIELDS = (
+    "amplitude_plane",
+    "shape_plane",
+    "first_plane",
+    "middle_plane",
+    "last_plane",
+)
+
+
+@dataclass(frozen=True)
+class LoweredKernel:
+    """A program, and what Python needs to feed it and to read its results."""
+
+    program: Program
+    features: list[Feature]
+    jacobian: Floats  # (n_theta, n_directions)
+    fallback: sk.Kernel | None  # called once per block, if the kernel is not compiled
+    is_latent: bool
+
+
+def lower(
+    kernel: sk.Kernel, n_columns: int, *, gradient: bool = False, latent: bool = False
+) -> LoweredKernel:
+    """Translate a kernel. A `latent` one leaves out its white noise."""
+    root = parse(kernel, n_columns)
+    n_theta = sum(len(slot) for leaf in leaves(root) for slot in leaf.slots.values())
+    is_compiled = all(map(_is_compiled, descendants(root)))
+    features: list[Feature] = [(column,) for column in range(n_columns)]
+    if is_compiled:
+        read = (features_of(leaf, leaf.geometry()) for leaf in leaves(root))
+        features = sorted(set().union(*read)) or features
+
+    builder = _Builder(features, gradient, latent)
+    if is_compiled:
+        builder.add_root(root)
+    else:
+        builder.add_supplied(n_theta)
+    program = builder.program()
+    n_directions = N_DIAGONAL_DIRECTIONS + builder.n_derivatives if gradient else 0
+    jacobian = np.zeros((n_theta, n_directions))
+    for slot, direction, weight in builder.chain_rule:
+        jacobian[slot, direction] += weight
+    return LoweredKernel(
+        program, features, jacobian, None if is_compiled else kernel, latent
+    )
+
+
+def _is_compiled(node: Node) -> bool:
+    if isinstance(node, Power):
+        return node.exponent >= _SMALLEST_EXPONENT
+    return not isinstance(node, Leaf) or node.is_a(*_COMPILED_LEAVES)
+
+
+def _level(leaf: Leaf) -> float:
+    name = "noise_level" if leaf.is_a(sk.WhiteKernel) else "constant_value"
+    level = np.asarray(getattr(leaf.kernel, name), dtype=float)
+    if level.size != 1 or not 0 <= level.item() < math.inf:
+        raise ValueError(
+            f"{name} must be one non-negative, finite number, got {level}."
+        )
+    return level.item()
+
+
+class _Builder:
+    """Collects the steps of a stack machine; `target` is the top of the stack."""
+
+    def __init__(self, features: list[Feature], gradient: bool, latent: bool) -> None:
+        self.features, self.gradient, self.latent = features, gradient, latent
+        self.steps: list[dict[str, float]] = []
+        self.projections: list[tuple[int, int, float, bool]] = []
+        self.forms: list[Form] = []
+        self.tables: list[Floats] = []
+        self.chain_rule: list[tuple[int, int, float]] = []  # slot, direction, weight
+        self.n_axes = self.n_derivatives = 0
+        self.nugget = 0.0
+
+    def add_root(self, root: Node) -> None:
+        """Add a whole kernel, with shortcuts for its noise and its overall scale."""
+        terms = parts(root, Sum)
+        noises = [leaves(term) for term in terms if is_noise(term) and not self.latent]
+        levels = [math.prod(map(_level, factors)) for factors in noises]
+        self.nugget = float(sum(levels))
+        for factors, level in zip(noises, levels, strict=True):
+            for slot in self._free_slots(factors):
+                self.chain_rule.append((slot, NUGGET, level and level / self.nugget))
+
+        signal = [term for term in terms if not is_noise(term)]
+        if not signal:
+            self._step(covariance.CONSTANT, 0, amplitude=0.0)
+        elif len(signal) == 1:
+            self._add_product(signal[0], 0, is_whole_signal=True)
+        else:
+            self._add(Sum(signal), 0)
+
+    def add_supplied(self, n_theta: int) -> None:
+        """Add a kernel that Python evaluates."""
+        for slot in range(n_theta if self.gradient else 0):
+            self._new_plane([slot])
+        self._step(covariance.SUPPLIED, 0, first_plane=0, last_plane=self.n_derivatives)
+
+    def program(self) -> Program:
+        """Assemble the arrays, with the derivative planes above the stack."""
+        fields = covariance.STEP.names or ()
+        steps = np.array(
+            [tuple(step.get(name, UNUSED) for name in fields) for step in self.steps],
+            covariance.STEP,
+        )
+        stack_size = int(steps["target"].max()) + 2
+        for name in _PLANE_FIELDS:
+            steps[name][steps[name] != UNUSED] += stack_size
+        tables = aligned_zeros(len(self.tables), 2 * families.TABLE_SIZE)
+        for row, table in zip(tables, self.tables, strict=True):
+            row[:] = table.ravel()
+        return Program(
+            steps=steps,
+            projections=np.array(self.projections, covariance.PROJECTION),
+            forms=np.array(self.forms, np.int64).reshape(-1, 3),
+            tables=tables,
+            nugget=self.nugget,
+            n_axes=self.n_axes,
+            first_derivative_plane=stack_size,
+            n_planes=stack_size + self.n_derivatives,
+        )
+
+    def _step(self, operation: int, target: int, **fields: float) -> None:
+        self.steps.append({"operation": operation, "target": target, **fields})
+
+    def _free_slots(self, owners: list[Leaf], name: str | None = None) -> list[int]:
+        return [
+            slot
+            for leaf in (owners if self.gradient else [])
+            for own_name, slots in leaf.slots.items()
+            if name in (None, own_name)
+            for slot in slots
+        ]
+
+    def _new_plane(self, slots: list[int], weights: list[float] | None = None) -> int:
+        """Reserve a derivative plane, if any hyperparameter needs it."""
+        if not slots:
+            return UNUSED
+        direction = N_DIAGONAL_DIRECTIONS + self.n_derivatives
+        for slot, weight in zip(slots, weights or [1.0] * len(slots), strict=True):
+            self.chain_rule.append((slot, direction, weight))
+        self.n_derivatives += 1
+        return self.n_derivatives - 1
+
+    def _add(self, node: Node, target: int) -> None:
+        if isinstance(node, Sum):
+            self._add(node.parts[0], target)
+            for term in node.parts[1:]:
+                self._add(term, target + 1)
+                self._step(covariance.ADD, target)
+        else:
+            self._add_product(node, target, is_whole_signal=False)
+
+    def _add_product(self, node: Node, target: int, is_whole_signal: bool) -> None:
+        """Fold all constant factors into the amplitude of the first leaf."""
+        factors = parts(node, Product)
+        direct = [factor for factor in factors if isinstance(factor, Leaf)]
+        levels = [
+            leaf for leaf in direct if leaf.is_a(sk.ConstantKernel, sk.WhiteKernel)
+        ]
+        amplitude, slots = math.prod(map(_level, levels)), self._free_slots(levels)
+        others = [factor for factor in factors if factor not in levels]
+        is_white = any(leaf.is_a(sk.WhiteKernel) for leaf in levels)
+
+        first_plane = self.n_derivatives
+        if is_white:
+            self._step(
+                covariance.WHITE, target, amplitude=0.0 if self.latent else amplitude
+            )
+        elif others and isinstance(head := others[0], Leaf):
+            self._add_leaf(head, target, amplitude)
+            others = others[1:]
+        else:
+            self._step(covariance.CONSTANT, target, amplitude=amplitude)
+        if is_whole_signal:
+            self.chain_rule += [(slot, SIGNAL, 1.0) for slot in slots]
+        else:
+            self.steps[-1]["amplitude_plane"] = self._new_plane(slots)
+
+        for factor in others:
+            middle_plane = self.n_derivatives
+            if isinstance(factor, Power):
+                self._add(factor.parts[0], target + 1)
+                planes = {"first_plane": middle_plane, "last_plane": self.n_derivatives}
+                self._step(
+                    covariance.POWER, target + 1, shape=factor.exponent, **planes
+                )
+            else:
+                self._add(factor, target + 1)
+            self._step(
+                covariance.MULTIPLY,
+                target,
+                first_plane=first_plane,
+                middle_plane=middle_plane,
+                last_plane=self.n_derivatives,
+            )
+
+    def _add_leaf(self, leaf: Leaf, target: int, amplitude: float) -> None:
+        geometry = leaf.geometry()
+        fields: dict[str, Any] = {"amplitude": amplitude, "first_axis": self.n_axes}
+        fields["n_axes"] = self._add_axes(leaf, geometry)
+        if geometry is None:
+            plane = self._new_plane(self._free_slots([leaf]))
+            offset = leaf.kernel.sigma_0**2
+            self._step(
+                covariance.DOT_PRODUCT,
+                target,
+                shape=offset,
+                shape_plane=plane,
+                **fields,
+            )
+            return
+
+        family, shape, shape_name = _family(leaf)
+        if family == families.TABULATED:
+            fields["table_start"] = 2 * families.TABLE_SIZE * len(self.tables)
+            self.tables.append(matern_tables(shape))
+        fields["shape_plane"] = self._new_plane(self._free_slots([leaf], shape_name))
+
+        users: dict[Form, dict[int, float]] = {}
+        for name, elements in geometry.derivatives.items():
+            for slot, element in zip(
+                self._free_slots([leaf], name), elements, strict=False
+            ):
+                for form, weight in element.items():
+                    users.setdefault(form, {})[slot] = weight
+        fields |= {"first_form": len(self.forms), "first_plane": self.n_derivatives}
+        for form, weights in users.items():
+            self.forms.append(form)
+            self._new_plane(list(weights), list(weights.values()))
+        fields["last_plane"] = self.n_derivatives
+        self._step(covariance.STATIONARY, target, family=family, shape=shape, **fields)
+
+    def _add_axes(self, leaf: Leaf, geometry: Geometry | None) -> int:
+        features = [self.features.index(item) for item in features_of(leaf, geometry)]
+        matrix = np.eye(len(features))
+        if geometry is not None:
+            matrix = (
+                matrix if geometry.rotation is None else geometry.rotation
+            ) / geometry.scales
+        for source, axis in zip(*np.nonzero(matrix), strict=True):
+            term = (self.n_axes + axis, features[source], matrix[source, axis])
+            self.projections.append((*term, geometry is not None))
+        self.n_axes += len(features)
+        return len(features)
+
+
+def _family(leaf: Leaf) -> tuple[int, float, str]:
+    """Return a stationary leaf's family, its shape parameter and that parameter's name."""
+    kernel = leaf.kernel
+    if leaf.is_a(sk.RationalQuadratic):
+        if np.size(kernel.length_scale) > 1:
+            raise ValueError("RationalQuadratic takes a single length_scale.")
+        return (
+            families.RATIONAL_QUADRATIC,
+            positive_numbers(kernel.alpha, "alpha").item(),
+            "alpha",
+        )
+    if leaf.is_a(sk.ExpSineSquared):
+        shape = positive_numbers(kernel.length_scale, "length_scale")
+        if len(shape) > 1:
+            raise ValueError("ExpSineSquared takes a single length_scale.")
+        return families.PERIODIC, shape.item(), "length_scale"
+    if leaf.is_a(*OUR_MATERNS):
+        nu = kernel._checked_nu()
+    else:
+        nu = checked_nu(getattr(kernel, "nu", math.inf))
+    if "nu" in leaf.slots or nu not in _CLOSED_FORMS:
+        return families.TABULATED, nu, "nu"
+    return _CLOSED_FORMS[nu], nu, "nu"

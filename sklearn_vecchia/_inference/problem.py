@@ -1,0 +1,69 @@
+"""The data of a fit, apart from the kernel and the approximation."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._compiled.jit import Floats, Integers
+from .layout import Layout
+from .mean import MeanBasis, multiply
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows of coordinates and targets, with a design for their mean."""
+
+    coordinates: Floats  # (n, n_columns)
+    design: Floats  # (n, n_terms)
+    # Least squares is removed first, so that a large mean costs the likelihood no digits.
+    least_squares: Floats  # (n_terms, n_targets)
+    residuals: Floats  # (n, n_targets)
+    noise: Floats  # (n,) known variances
+    is_restricted: bool  # REML
+    log_volume: float
+
+    @classmethod
+    def build(
+        cls,
+        X: Floats,
+        layout: Layout,
+        targets: Floats,
+        noise: Floats,
+        is_restricted: bool,
+    ) -> Self:
+        design = layout.design(X)
+        targets = np.ascontiguousarray(targets)  # sums must not depend on the layout
+        weights = np.zeros((design.shape[1], targets.shape[1]))
+        residuals = targets
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            weights += np.einsum("ij,ik->jk", design, residuals) / len(design)
+            residuals = targets - multiply(design, weights)
+        noise = np.broadcast_to(noise, len(design))
+        return cls(
+            layout.coordinates(X),
+            design,
+            weights,
+            residuals,
+            noise,
+            is_restricted,
+            layout.basis.log_volume(),
+        )
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def n_columns(self) -> int:
+        return self.coordinates.shape[1]
+
+    def subset(self, rows: Integers) -> Self:
+        """Keep some rows, on which the design may have a lower rank."""
+        design = self.design[rows]
+        return replace(
+            self,
+            coordinates=self.coordinates[rows],
+            design=MeanBasis.spanning(design, has_intercept=False).design(design),
+            residuals=self.residuals[rows],
+            noise=self.noise[rows],
+        )

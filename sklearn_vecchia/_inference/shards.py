@@ -1,0 +1,125 @@
+"""Lay a structure out as shards: runs of nearby blocks, each a unit of work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._backends import THREADS, collect
+from .._compiled.blocks import Blocks, Observations
+from .._compiled.graph import collect_members
+from .._compiled.jit import Floats, Integers
+from .._limits import MAX_BLOCK_SIZE, LimitError
+from .._spatial.tiling import invert, locality_ranks, renumber, tile_spans
+from .geometry import Feature, embed
+from .problem import Problem
+from .structure import Structure
+
+# Work per chunk, in entries of a small block: a few milliseconds, or less if that is
+# what it takes to give threads something to share.
+_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**21, 2**18, 8
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Blocks, and observations that include their members."""
+
+    data: Observations
+    blocks: Blocks
+
+    @cached_property
+    def largest(self) -> int:
+        """The size of the largest block."""
+        return int(np.diff(self.blocks.starts).max())
+
+    def points_by_block(self) -> Iterator[Floats]:
+        """Yield the points of each block."""
+        for start, stop in pairwise(self.blocks.starts):
+            yield self.data.points[self.blocks.members[start:stop]]
+
+    def split(self, budget: float) -> list["Shard"]:
+        """Cut into chunks of about equal work."""
+        starts, members, is_response = self.blocks
+        sizes = np.diff(starts)
+        work = np.cumsum(sizes**2.0 * (1 + sizes / 128))
+        n_chunks = min(np.ceil(work[-1] / budget), len(sizes))
+        cuts = np.searchsorted(work, np.arange(1, n_chunks) * work[-1] / n_chunks)
+        return [
+            Shard(self.data, Blocks(starts[first : last + 1], members, is_response))
+            for first, last in pairwise(np.unique([0, *cuts, len(sizes)]))
+        ]
+
+
+def observations(
+    problem: Problem, features: list[Feature], rows: Integers
+) -> Observations:
+    """Gather rows in the form that compiled code reads."""
+    return Observations(
+        points=embed(problem.coordinates.take(rows, axis=0), features),
+        noise=problem.noise[rows],
+        values=np.hstack([problem.design, problem.residuals]).take(rows, axis=0),
+    )
+
+
+def assemble(
+    responses: Integers, neighbors: Integers, keys: Integers
+) -> tuple[Integers, Blocks]:
+    """Form blocks from runs of equal keys. Members index the positions also returned."""
+    positions, sets = renumber(np.column_stack([responses.astype(np.int32), neighbors]))
+    set_starts = np.r_[0, np.flatnonzero(np.diff(keys)) + 1, len(keys)]
+    blocks = Blocks(
+        np.zeros(len(set_starts), np.int64),
+        np.empty(sets.size, np.int32),
+        np.empty(sets.size, bool),
+    )
+    marks = np.full(len(positions), -1, np.int32)
+    scratch = np.empty((2, len(positions) + 1), np.int32)
+    largest = collect_members(
+        sets, set_starts, positions, MAX_BLOCK_SIZE, marks, scratch, *blocks
+    )
+    if largest > MAX_BLOCK_SIZE:
+        raise LimitError(
+            f"The grouping made a block of {largest:,} points, neighbors included; the "
+            f"limit is {MAX_BLOCK_SIZE:,}. Use smaller groups."
+        )
+    used = blocks.starts[-1]
+    return positions, Blocks(
+        blocks.starts, blocks.members[:used].copy(), blocks.is_response[:used].copy()
+    )
+
+
+def chunk_budget(n_points: int, n_neighbors: int) -> float:
+    """Choose the work per chunk, from the problem alone, so that sums are reproducible."""
+    estimate = n_points * (n_neighbors + 1) ** 2
+    return min(max(estimate / _CHUNKS_WANTED, _SMALLEST_CHUNK), _LARGEST_CHUNK)
+
+
+def build_shards(
+    problem: Problem, features: list[Feature], structure: Structure
+) -> tuple[list[Shard], Integers]:
+    """Return shards over one shared copy of the data, and the position of each row of it."""
+    n_points, n_neighbors = structure.neighbors.shape
+    ranks = locality_ranks(structure.neighbors[:, 0])
+    by_locality = invert(ranks)
+    data = observations(problem, features, structure.order[by_locality])
+
+    # A block goes where its first response goes.
+    firsts = np.full(n_points, n_points, np.int32)
+    np.minimum.at(firsts, structure.groups, np.arange(n_points, dtype=np.int32))
+    keys = ranks[firsts[structure.groups]]
+    responses = np.argsort(keys)
+    keys = keys[responses]
+    cuts = np.searchsorted(keys, [span.start for span in tile_spans(n_points)])
+
+    def build(ends: tuple[int, int]) -> list[Shard]:
+        own = responses[slice(*ends)]
+        positions, blocks = assemble(
+            own, structure.neighbors.take(own, axis=0), keys[slice(*ends)]
+        )
+        blocks = blocks._replace(members=ranks[positions][blocks.members])
+        return Shard(data, blocks).split(chunk_budget(n_points, n_neighbors))
+
+    tiles = collect(THREADS, build, list(pairwise(np.unique([*cuts, n_points]))))
+    return [shard for tile in tiles for shard in tile], by_locality

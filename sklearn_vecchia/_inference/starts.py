@@ -1,0 +1,112 @@
+"""Kernels and starting values that follow the data's units."""
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from .._compiled.jit import Floats
+from ..kernels import Matern
+from .expression import Leaf, Node, Product, Sum, is_noise, leaves, parse, parts
+from .geometry import embed, features_of
+from .problem import Problem
+
+_NOISE_SHARE = 0.1
+_SCALE_SHARE = 0.2  # of the data's spread, in one dimension
+_SCALE_SEPARATION = 5.0  # between terms, which would otherwise stay twins
+
+
+def spreads(points: Floats) -> Floats:
+    """Measure each column's extent, ignoring outliers; 0 if it is constant."""
+    lowest, low, high, highest = np.quantile(points, [0, 0.1, 0.9, 1], axis=0)
+    extent = np.where(high > low, high - low, highest - lowest)
+    rounding = 4 * np.finfo(float).eps * np.abs(high)
+    return np.where(extent > rounding, extent, 0.0)
+
+
+def _variance(problem: Problem) -> float:
+    """Measure the targets' spread about the mean, or their size if that is all there is."""
+    variance = float(np.mean(problem.residuals**2))
+    size = (
+        float(np.mean(problem.least_squares**2)) if problem.least_squares.size else 0.0
+    )
+    return max(variance, 1e-24 * size) or 1.0
+
+
+def default_kernel(problem: Problem) -> sk.Kernel:
+    """Build constant x Matérn + noise, with starts and bounds in the data's units."""
+    variance, spread = _variance(problem), spreads(problem.coordinates)
+    extent = np.maximum(np.ptp(problem.coordinates, axis=0), spread)
+    # A constant column says nothing of its scale; this one makes rounding harmless.
+    is_constant = spread == 0
+    spread[is_constant] = extent[is_constant] = (
+        np.abs(problem.coordinates[0, is_constant]) + 1
+    )
+    matern = Matern(
+        length_scale=_SCALE_SHARE * np.sqrt(len(spread)) * spread,
+        length_scale_bounds=np.column_stack([1e-8 * spread, 1e4 * extent]),
+        nu=1.0,
+        nu_bounds=(0.1, 8.0),
+    )
+    signal = sk.ConstantKernel(
+        (1 - _NOISE_SHARE) * variance, (1e-8 * variance, 1e4 * variance)
+    )
+    noise = sk.WhiteKernel(_NOISE_SHARE * variance, (1e-8 * variance, 1e2 * variance))
+    return signal * matern + noise
+
+
+def start_from_data(kernel: sk.Kernel, problem: Problem) -> Floats:
+    """Set free scales and variances from the data, inside their bounds."""
+    root, theta = parse(kernel, problem.n_columns), kernel.theta
+    scaled = [leaf for leaf in leaves(root) if _scale_slots(leaf)]
+    # Among terms on the same columns, the user's longest scale stays the longest.
+    scaled.sort(key=lambda leaf: -theta[_scale_slots(leaf)].mean())
+    for index, leaf in enumerate(scaled):
+        n_longer = sum(other.columns == leaf.columns for other in scaled[:index])
+        _set_scales(theta, leaf, problem, _SCALE_SHARE / _SCALE_SEPARATION**n_longer)
+
+    terms, variance = parts(root, Sum), _variance(problem)
+    n_noises = sum(map(is_noise, terms))
+    for term in terms:
+        share = (1 - _NOISE_SHARE) / max(len(terms) - n_noises, 1)
+        _set_variance(
+            theta,
+            term,
+            problem,
+            variance * (_NOISE_SHARE / n_noises if is_noise(term) else share),
+        )
+    return np.clip(theta, *kernel.bounds.T)
+
+
+def _scale_slots(leaf: Leaf) -> list[int]:
+    if isinstance(leaf.kernel, sk.ExpSineSquared) or leaf.geometry() is None:
+        return []  # a period is for the user to know
+    return [*leaf.slots.get("length_scale", ()), *leaf.slots.get("time_scale", ())]
+
+
+def _set_scales(theta: Floats, leaf: Leaf, problem: Problem, share: float) -> None:
+    geometry = leaf.geometry()
+    assert geometry is not None
+    spread = spreads(embed(problem.coordinates, features_of(leaf, geometry)))
+    in_scales = spread / geometry.scales * share * np.sqrt(len(spread))
+    for name in ("length_scale", "time_scale"):
+        elements = geometry.derivatives.get(name, [])
+        for slot, element in zip(leaf.slots.get(name, ()), elements, strict=False):
+            ((first_axis, _, count),) = element
+            if stretch := np.sqrt(
+                np.mean(in_scales[first_axis : first_axis + count] ** 2)
+            ):
+                theta[slot] += np.log(stretch)
+
+
+def _set_variance(theta: Floats, term: Node, problem: Problem, variance: float) -> None:
+    """Scale one free level of a term, so that the term has about this variance."""
+    level, slots = 1.0, []
+    for factor in parts(term, Product):
+        if isinstance(factor, Leaf):
+            level *= np.mean(factor.kernel.diag(problem.coordinates[:, factor.columns]))
+            if factor.is_a(sk.ConstantKernel, sk.WhiteKernel):
+                slots += [slot for own in factor.slots.values() for slot in own]
+        else:
+            for part in factor.parts:
+                _set_variance(theta, part, problem, 1.0)
+    if slots and level > 0:
+        theta[slots[0]] += np.log(variance / level)

@@ -1,0 +1,140 @@
+"""A fitted model's private state, and the form in which it is stored.
+
+Stored state is plain arrays, numbers and public classes, so that private modules are
+free to move. Trees, tables and shards are rebuilt on first use.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from ._compiled.jit import Floats, Integers
+from ._inference.approximation import Approximation, likelihood_on
+from ._inference.fitting import Stage
+from ._inference.layout import Layout
+from ._inference.likelihood import Likelihood
+from ._inference.mean import MeanBasis
+from ._inference.posterior import Posterior
+from ._inference.scoring import Outcome
+from ._inference.structure import Structure
+from ._training import TrainingData
+
+# Raise this when the stored state changes, and migrate older ones in `upgraded`.
+STORAGE_FORMAT = 1
+_DATA_FIELDS = ("noise", "is_restricted", "target_mean", "target_scale")
+_ESTIMATE_FIELDS = (
+    "kernel",
+    "weights",
+    "weights_cov",
+    "information",
+    "jitter",
+    "converged",
+)
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Check the format of an estimator's stored state, and return it without the number."""
+    state = dict(state)
+    stored_format = state.pop("_storage_format", None)
+    if stored_format != STORAGE_FORMAT:
+        raise ValueError(
+            f"This model was stored in format {stored_format}, but this version of "
+            f"sklearn-vecchia reads formats up to {STORAGE_FORMAT}. Upgrade "
+            "sklearn-vecchia to open models from a newer release."
+        )
+    return state
+
+
+@dataclass(eq=False)
+class Model:
+    """Everything that the estimator's methods need after `fit`."""
+
+    data: TrainingData
+    order: Integers
+    get_structure: Callable[[], Structure]
+    kernel: Kernel
+    weights: Floats  # of the mean, relative to least squares
+    weights_cov: Floats
+    information: Floats | None  # None until a pass has computed it
+    jitter: float
+    converged: bool
+
+    @classmethod
+    def fitted(
+        cls, data: TrainingData, stages: list[Stage], approximation: Approximation
+    ) -> Self:
+        """Collect the results of a fit."""
+        result = stages[-1].evaluation
+        model = cls(
+            data,
+            approximation.order,
+            approximation.structure,
+            stages[-1].kernel,
+            result.weights,
+            result.weights_cov,
+            result.information if result.information.any() else None,
+            result.jitter,
+            converged=stages[-1].outcome is Outcome.CONVERGED,
+        )
+        model.likelihood = approximation.likelihood
+        return model
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.get_structure()
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return likelihood_on(self.data.problem, self.kernel, self.structure)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior.given(
+            self.data.problem,
+            self.kernel,
+            self.weights,
+            self.weights_cov,
+            self.jitter > 0,
+        )
+
+    def coefficients(self) -> tuple[Floats, Floats, Floats]:
+        """Return intercepts, coefficients and their covariance, in the units of y.
+
+        The last axis of each runs over targets.
+        """
+        data = self.data
+        matrix = data.layout.basis.to_coefficients()
+        values = (
+            matrix @ (data.problem.least_squares + self.weights) * data.target_scale
+        )
+        covariance = (matrix @ self.weights_cov @ matrix.T)[
+            ..., None
+        ] * data.target_scale**2
+        if data.layout.basis.has_intercept:
+            return data.target_mean + values[0], values[1:], covariance
+        return data.target_mean.copy(), values, covariance
+
+    def to_plain(self) -> dict[str, Any]:
+        """Describe the model, except for the data that the estimator's attributes hold."""
+        return {
+            "data": {name: getattr(self.data, name) for name in _DATA_FIELDS},
+            "layout": asdict(self.data.layout),
+            "structure": dict(vars(self.structure)),
+            "estimate": {name: getattr(self, name) for name in _ESTIMATE_FIELDS},
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any], X: Floats, y: Floats) -> Self:
+        """Undo `to_plain`."""
+        layout = Layout(
+            **plain["layout"] | {"basis": MeanBasis(**plain["layout"]["basis"])}
+        )
+        data = TrainingData(np.asarray(X), np.asarray(y), layout, **plain["data"])
+        structure = Structure(
+            **{name: np.asarray(array) for name, array in plain["structure"].items()}
+        )
+        return cls(data, structure.order, lambda: structure, **plain["estimate"])

@@ -1,0 +1,1 @@
+"""The geometric algorithms behind the steps, on plain arrays."""

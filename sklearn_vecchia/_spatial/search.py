@@ -1,0 +1,112 @@
+"""Build k-d trees, and search them for nearest neighbours."""
+
+import numpy as np
+
+from .._backends import THREADS, collect, spans
+from .._compiled import nearest
+from .._compiled.emitter import LANES
+from .._compiled.jit import Floats, Integers
+from .._compiled.tree import Tree, grow, locate
+from .._compiled.vectors import aligned_zeros
+
+_SUBTREE_SIZE = 2**14
+_QUERIES_PER_CHUNK = 2**11
+
+
+def as_points(X: Floats) -> Floats:
+    """Return the one array type that compiled code is built for."""
+    return np.require(X, np.float64, ["C", "W", "A", "E"])
+
+
+def _leaf_size(n_dimensions: int) -> int:
+    """Grow the leaves as boxes stop pruning, until the search is a blocked scan."""
+    return 24 if n_dimensions <= 3 else min(8 * n_dimensions, 256)
+
+
+def build_tree(points: Floats) -> Tree:
+    """Split the points in half, along their longest side, down to small leaves."""
+    points = as_points(points)
+    n_points, n_dimensions = points.shape
+    n_vectors = -(-n_points // LANES)
+    depth = max((n_points // _leaf_size(n_dimensions)).bit_length() - 1, 0)
+    n_leaves = 2**depth
+    tree = Tree(
+        coordinates=aligned_zeros(n_vectors, n_dimensions, LANES),
+        rows=aligned_zeros(n_vectors * LANES),
+        leaf_starts=np.arange(n_leaves + 1) * n_vectors // n_leaves * LANES,
+        boxes=np.zeros((2 * n_leaves, n_dimensions, 2)),
+        first_rows=np.zeros(2 * n_leaves),
+    )
+    tree.rows[n_points:] = np.inf
+    rows, keys = np.arange(n_points, dtype=np.int32), np.empty(n_points)
+
+    def grow_from(root: int, n_levels: int) -> None:
+        grow(tree, points, rows, keys, root, n_levels)
+
+    # Large nodes go one at a time, small ones with all that is under them.
+    top = min((n_points // _SUBTREE_SIZE).bit_length(), depth)
+    for level in range(top + 1):
+        n_levels = 1 if level < top else depth + 1 - top
+        collect(THREADS, grow_from, range(2**level, 2 ** (level + 1)), [n_levels])
+    return tree
+
+
+def spatial_order(tree: Tree) -> Integers:
+    """List a tree's rows leaf by leaf."""
+    return tree.rows[np.isfinite(tree.rows)].astype(np.int32)
+
+
+def visiting_order(tree: Tree, queries: Floats) -> Integers:
+    """Sort queries by the tree's leaves, so that each is near the one before."""
+    queries, leaves = as_points(queries), np.empty(len(queries), np.int32)
+    collect(
+        THREADS,
+        lambda span: locate(tree, queries[span], leaves[span]),
+        spans(len(queries), 2**14),
+    )
+    return np.argsort(leaves)
+
+
+def find_nearest(
+    tree: Tree, queries: Floats, count: int, limits: Integers | None = None
+) -> tuple[Integers, Floats]:
+    """Find rows and squared distances, nearest first, among rows below `limits`."""
+    bounds = np.full(len(queries), np.inf) if limits is None else limits.astype(float)
+    neighbors = np.empty((len(queries), count), np.int32)
+    distances = np.empty((len(queries), count))
+    candidates = aligned_zeros(nearest.N_CANDIDATE_FIELDS, (count // 4 + 3) * LANES)
+    stack = np.empty((nearest.STACK_SIZE, 2))
+    nearest.find_nearest(
+        tree, as_points(queries), bounds, neighbors, distances, candidates, stack
+    )
+    return neighbors, distances
+
+
+def find_earlier(
+    positions: Integers, tree: Tree, points: Floats, count: int
+) -> Integers:
+    """Find the nearest earlier neighbours of some of a tree's own points."""
+    return find_nearest(tree, points[positions], count, limits=positions)[0]
+
+
+def search_chunks(tree: Tree, size: int) -> list[Integers]:
+    """Cut a tree's rows into chunks in which consecutive searches are alike."""
+    rows = spatial_order(tree)
+    # The number of earlier points, and so the radius, changes with the position.
+    by_density = np.argsort(np.frexp(rows**2.0)[1].astype(np.int8), kind="stable")
+    rows = rows[by_density]
+    return [rows[span] for span in spans(len(rows), size)]
+
+
+def ordered_neighbors(points: Floats, count: int) -> Integers:
+    """Find every point's nearest neighbours among the points before it."""
+    tree = build_tree(points)
+    slowness = max(count // 64, 1) * max(points.shape[1] // 4, 1) ** 2
+    chunks = search_chunks(tree, max(_QUERIES_PER_CHUNK // slowness, 16))
+    indices = np.empty((len(points), count), np.int32)
+
+    def deliver(chunk: int, found: Integers) -> None:
+        indices[chunks[chunk]] = found
+
+    THREADS.run(find_earlier, chunks, [tree, points, count], deliver, "Neighbours")
+    return indices

@@ -1,0 +1,138 @@
+"""The table of a fit, for a terminal and for a notebook."""
+
+import html
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ._inference.expression import leaves, parse
+from ._inference.geometry import Feature
+from ._model import Model
+
+Row = tuple[str, str, str, str]
+_HEADER = ("parameter", "estimate", "std. error", "note")
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as a table in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarize(estimator: Any, model: Model) -> Summary:
+    """Describe a fitted estimator."""
+    data, last = model.data, estimator.history_[-1]
+    if not estimator.n_iter_:
+        convergence = "not run; the kernel is as given"
+    else:
+        verdict = "converged" if model.converged else "did NOT converge"
+        convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"
+    facts = [
+        ("kernel", repr(model.kernel)),
+        ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),
+        (
+            "log-likelihood",
+            f"{last['log_marginal_likelihood']:.3f} ({'REML' if data.is_restricted else 'ML'})",
+        ),
+        ("optimizer", convergence),
+    ]
+    if (data.target_scale != 1).any():
+        facts.append(("units", "the kernel's variances are those of the normalized y"))
+    rows = [*_kernel_rows(model, estimator.theta_cov_), *_mean_rows(estimator, model)]
+    summary = Summary(_as_text(facts, rows))
+    summary._html = _as_html(facts, rows)
+    return summary
+
+
+def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
+    """List hyperparameters in their own units, with errors by the delta method."""
+    theta, bounds = model.kernel.theta, model.kernel.bounds
+    owners = leaves(parse(model.kernel, model.data.problem.n_columns))
+    totals, seen = Counter(type(leaf.kernel) for leaf in owners), Counter[type]()
+    for leaf in owners:
+        kind = type(leaf.kernel)
+        seen[kind] += 1
+        owner = kind.__name__ + (f"#{seen[kind]}" if totals[kind] > 1 else "")
+        for spec in leaf.kernel.hyperparameters:
+            values = np.ravel(leaf.kernel.get_params()[spec.name])
+            for index, value in enumerate(values):
+                name = f"{owner}.{spec.name}" + (
+                    f"[{index}]" if len(values) > 1 else ""
+                )
+                if spec.fixed:
+                    yield name, f"{value:.6g}", "", "fixed"
+                    continue
+                slot = leaf.slots[spec.name][index]
+                at_lower, at_upper = np.isclose(theta[slot], bounds[slot])
+                if at_lower or at_upper:
+                    yield (
+                        name,
+                        f"{value:.6g}",
+                        "",
+                        f"at {'lower' if at_lower else 'upper'} bound",
+                    )
+                    continue
+                is_logarithm = value > 0 and np.isclose(np.log(value), theta[slot])
+                error = np.sqrt(theta_cov[slot, slot]) * (
+                    value if is_logarithm else np.degrees(1)
+                )
+                yield name, f"{value:.6g}", f"{error:.3g}", ""
+
+
+def _mean_rows(estimator: Any, model: Model) -> Iterator[Row]:
+    layout = model.data.layout
+    default_names = [f"x{column}" for column in range(estimator.n_features_in_)]
+    columns = list(getattr(estimator, "feature_names_in_", default_names))
+    coordinates = np.delete(columns, layout.covariates)
+
+    def name_of(feature: Feature) -> str:
+        return (
+            f"sphere {'xyz'[feature[2]]}"
+            if len(feature) > 1
+            else str(coordinates[feature[0]])
+        )
+
+    names = [
+        *map(name_of, layout.linear_features),
+        *(columns[k] for k in layout.covariates),
+    ]
+    intercept, values, covariance = model.coefficients()
+    if layout.basis.has_intercept:
+        names, values = ["intercept", *names], np.vstack([intercept, values])
+    for target in range(len(intercept)):
+        owner = f"mean[{target}]" if len(intercept) > 1 else "mean"
+        for index, name in enumerate(names):
+            error = np.sqrt(max(covariance[index, index, target], 0.0))
+            yield f"{owner}.{name}", f"{values[index, target]:.6g}", f"{error:.3g}", ""
+
+
+def _as_text(facts: list[tuple[str, str]], rows: list[Row]) -> str:
+    widths = [max(map(len, column)) for column in zip(_HEADER, *rows, strict=True)]
+    lines = [
+        f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {note}".rstrip()
+        for name, value, error, note in [_HEADER, *rows]
+    ]
+    lines.insert(1, "-" * (sum(widths) + 6))
+    return "\n".join([*(f"{name:<16}{text}" for name, text in facts), "", *lines])
+
+
+def _as_html(facts: list[tuple[str, str]], rows: list[Row]) -> str:
+    def line(cells: tuple[str, ...], tag: str, sides: tuple[str, ...]) -> str:
+        items = (
+            f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(items)}</tr>"
+
+    sides = ("left", "right", "right", "left")
+    overview = "".join(line(fact, "td", ("left", "left")) for fact in facts)
+    body = "".join(line(row, "td", sides) for row in rows)
+    return f"<table>{overview}</table><table>{line(_HEADER, 'th', sides)}{body}</table>"
