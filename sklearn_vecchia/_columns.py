@@ -19,7 +19,8 @@ def column_positions(
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != n_columns:
             raise ValueError(
-                f"{argument} is a mask of {len(items)} values, but X has {n_columns} columns."
+                f"{argument} is a mask of {len(items)} values, but X has "
+                f"{n_columns} columns."
             )
         return [position for position, is_chosen in enumerate(items) if is_chosen]
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from ._backends import Backend
 from ._compiled.jit import Floats, Integers
 from ._inference.approximation import Approximation, likelihood_on
 from ._inference.fitting import Stage
@@ -33,6 +34,7 @@ _ESTIMATE_FIELDS = (
     "information",
     "jitter",
     "converged",
+    "is_from_cluster",
 )
 
 
@@ -62,6 +64,8 @@ class Model:
     information: Floats | None  # None until a pass has computed it
     jitter: float
     converged: bool
+    is_from_cluster: bool
+    latest_likelihood: Likelihood | None = None
 
     @classmethod
     def fitted(
@@ -69,7 +73,7 @@ class Model:
     ) -> Self:
         """Collect the results of a fit."""
         result = stages[-1].evaluation
-        model = cls(
+        return cls(
             data,
             approximation.order,
             approximation.structure,
@@ -79,17 +83,23 @@ class Model:
             result.information if result.information.any() else None,
             result.jitter,
             converged=stages[-1].outcome is Outcome.CONVERGED,
+            is_from_cluster=approximation.likelihood.backend.is_remote,
+            latest_likelihood=approximation.likelihood,
         )
-        model.likelihood = approximation.likelihood
-        return model
 
     @cached_property
     def structure(self) -> Structure:
         return self.get_structure()
 
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return likelihood_on(self.data.problem, self.kernel, self.structure)
+    def likelihood(self, backend: Backend) -> Likelihood:
+        """Return the likelihood on the fitted structure, laid out for this backend."""
+        likelihood = self.latest_likelihood
+        if likelihood is None or likelihood.backend != backend:
+            likelihood = likelihood_on(
+                self.data.problem, self.kernel, self.structure, backend
+            )
+            self.latest_likelihood = likelihood
+        return likelihood
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -5,23 +5,27 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 
 from ._backends import THREADS, Backend
+from ._backends.cluster import Cluster
 from ._columns import column_positions
 from ._inference.structure import Steps
 from .grouping import GreedyGrouping
 from .neighbors import OrderedNeighbors
 from .ordering import (
+    ApproximateMaxMinOrdering,
     CoordinateOrdering,
     MaxMinOrdering,
     MiddleOutOrdering,
     RandomOrdering,
 )
 
-_ORDERINGS = {
+_ORDERINGS: dict[str, Any] = {
     "maxmin": MaxMinOrdering,
+    "approximate_maxmin": ApproximateMaxMinOrdering,
     "random": RandomOrdering,
     "coordinate": CoordinateOrdering,
     "middle_out": MiddleOutOrdering,
@@ -59,7 +63,9 @@ CHANGEABLE = ("prediction", "n_neighbors_predict", "n_jobs", "backend", "verbose
 
 def neighbor_counts(n_neighbors: Any) -> list[int]:
     """List the neighbour count of each stage."""
-    counts = [n_neighbors] if isinstance(n_neighbors, Integral) else list(n_neighbors)
+    counts: list[Any] = (
+        [n_neighbors] if isinstance(n_neighbors, Integral) else list(n_neighbors)
+    )
     are_whole = counts and all(isinstance(count, Integral) for count in counts)
     if not are_whole or any(low >= high for low, high in pairwise([0, *counts])):
         raise ValueError(
@@ -94,7 +100,8 @@ def steps_of(estimator: Any, random_state: np.random.RandomState) -> Steps:
         neighbors = OrderedNeighbors()
     if isinstance(grouping, bool | np.bool_):
         grouping = GreedyGrouping() if grouping else None
-    return Steps(ordering, neighbors, grouping)
+    # Copies, because a model may run them after the user has changed the originals.
+    return Steps(*clone([ordering, neighbors, grouping], safe=False))
 
 
 def draw_seed(random_state: np.random.RandomState) -> int:
@@ -104,4 +111,4 @@ def draw_seed(random_state: np.random.RandomState) -> int:
 
 def backend_named(name: str) -> Backend:
     """Return the backend; Dask's needs its extra and a running client."""
-    return THREADS
+    return Cluster.current() if name == "dask" else THREADS

@@ -1,12 +1,13 @@
 """Predictions and draws in the user's units and shapes, within the stated limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel
+from sklearn.gaussian_process.kernels import Kernel
 
-from ._backends import Backend
+from ._backends import THREADS, Backend
+from ._backends.cluster import Cluster
 from ._backends.settings import thread_count
 from ._compiled.jit import Floats
 from ._inference.joint import JointLaw, joint_law_bytes
@@ -15,6 +16,7 @@ from ._inference.moments import joint_covariance, joint_variances
 from ._inference.pointwise import predict_pointwise
 from ._inference.posterior import Posterior
 from ._inference.sampling import draws_per_batch, sample
+from ._inference.starts import prior_kernel
 from ._limits import (
     MAX_COVARIANCE_ROWS,
     LimitError,
@@ -22,6 +24,7 @@ from ._limits import (
     usable_neighbor_count,
 )
 from ._model import Model
+from ._validation import read_rows
 
 _INSTEAD_OF_COVARIANCE = (
     "Use return_std=True for standard deviations, or sample_y for joint questions."
@@ -56,8 +59,7 @@ class Predictor:
         n_targets: int,
         *options: Any,
     ) -> Self:
-        if kernel is None:
-            kernel = ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed")
+        kernel = prior_kernel(kernel)
         layout = Layout.without_mean(covariates, n_features)
         posterior = Posterior.prior(kernel, n_features - len(covariates), n_targets)
         return cls(posterior, layout, np.zeros(n_targets), np.ones(n_targets), *options)
@@ -75,6 +77,18 @@ class Predictor:
         return (
             (self._mean(mean), self._std(variances)) if return_std else self._mean(mean)
         )
+
+    def lazy_pointwise(self, X: Any, return_std: bool) -> Any:
+        """Do as `pointwise`, on a Dask array, when the result is computed."""
+        assert isinstance(self.backend, Cluster)
+        n_targets, local = len(self.target_scale), replace(self, backend=THREADS)
+        both = self.backend.map_rows(_mean_beside_std, X, [local], 2 * n_targets)
+        mean, std = (
+            (both[:, 0], both[:, 1])
+            if n_targets == 1
+            else (both[:, :n_targets], both[:, n_targets:])
+        )
+        return (mean, std) if return_std else mean
 
     def joint(self, X: Floats, return_std: bool) -> Any:
         """Return the mean, and if asked the standard deviation, under the joint law."""
@@ -148,6 +162,12 @@ class Predictor:
 
     def _std(self, variances: Floats) -> Floats:
         return _by_target(np.sqrt(variances, out=variances), self.target_scale)
+
+
+def _mean_beside_std(rows: Any, predictor: Predictor) -> Floats:
+    if not len(rows):
+        return np.empty((0, 2 * len(predictor.target_scale)))
+    return np.column_stack(predictor.pointwise(read_rows(rows), return_std=True))
 
 
 def _by_target(shared: Floats, factors: Floats) -> Floats:

@@ -17,6 +17,8 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils._param_validation import validate_parameter_constraints
 
 from . import _parameters
+from ._backends import THREADS, Backend
+from ._backends.cluster import NoClusterError
 from ._backends.settings import running_with
 from ._compiled.jit import Floats, Integers
 from ._inference.blocks import report_jitter
@@ -31,8 +33,10 @@ from ._summary import Summary, summarize
 from ._training import DEFAULT_ALPHA, TrainingData
 from ._validation import (
     column_names,
+    is_dask_array,
     read_features,
     read_theta,
+    stand_in_row,
     unchanged_on_failure,
 )
 
@@ -162,6 +166,12 @@ default="fisher_scoring"
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = _parameters.CONSTRAINTS
+    # With metadata routing on, a pipeline then passes these along without being asked.
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {
+        "return_std": True,
+        "return_cov": True,
+        "include_noise": True,
+    }
 
     def __init__(
         self,
@@ -270,7 +280,8 @@ default="fisher_scoring"
                     else f"it reached max_iter={self.max_iter}. Increase max_iter"
                 )
                 warnings.warn(
-                    f"The optimizer did not converge with {stage.n_neighbors} neighbors: {cause}.",
+                    f"The optimizer did not converge with {stage.n_neighbors} "
+                    f"neighbors: {cause}.",
                     ConvergenceWarning,
                     stacklevel=3,
                 )
@@ -319,10 +330,9 @@ default="fisher_scoring"
         """The inverse Fisher information of ``kernel_.theta``: (n_dims, n_dims)."""
         model = self._fitted_model()
         if model.information is None:
-            with self._running():
-                model.information = model.likelihood(
-                    model.kernel, gradient=True
-                ).information
+            with self._running() as backend:
+                evaluation = model.likelihood(backend)(model.kernel, gradient=True)
+            model.information = evaluation.information
         return inverse_information(model.information)
 
     def predict(
@@ -340,7 +350,8 @@ default="fisher_scoring"
         Parameters
         ----------
         X : array-like of shape (n_queries, n_features)
-            Query rows.
+            Query rows. With ``backend="dask"``, a Dask array gives lazy Dask arrays in
+            pointwise mode.
         return_std : bool, default=False
             Whether to return standard deviations too. Joint ones are exact for up to
             4,096 queries, and estimated to about 0.3% (root mean square) beyond.
@@ -364,8 +375,12 @@ default="fisher_scoring"
             raise RuntimeError(
                 "At most one of return_std or return_cov can be requested."
             )
-        with self._running():
-            queries, predictor = self._predictor(X, include_noise)
+        with self._running() as backend:
+            is_pointwise = self.prediction == "pointwise" and not return_cov
+            if is_pointwise and backend.is_remote and is_dask_array(X):
+                _, predictor = self._predictor(stand_in_row(X), include_noise, backend)
+                return predictor.lazy_pointwise(X, return_std)
+            queries, predictor = self._predictor(X, include_noise, backend)
             if return_cov:
                 return predictor.mean_and_covariance(queries)
             if self.prediction == "joint":
@@ -403,8 +418,8 @@ default="fisher_scoring"
         """
         check_scalar(n_samples, "n_samples", Integral, min_val=0)
         seed = _parameters.draw_seed(check_random_state(random_state))
-        with self._running():
-            queries, predictor = self._predictor(X, include_noise)
+        with self._running() as backend:
+            queries, predictor = self._predictor(X, include_noise, backend)
             return predictor.sample(queries, int(n_samples), seed)
 
     def log_marginal_likelihood(
@@ -439,8 +454,8 @@ default="fisher_scoring"
             return self.log_marginal_likelihood_value_
         kernel = copy.deepcopy(self.kernel_) if clone_kernel else self.kernel_
         kernel.theta = read_theta(theta, kernel.n_dims)
-        with self._running():
-            evaluation = model.likelihood(kernel, eval_gradient)
+        with self._running() as backend:
+            evaluation = model.likelihood(backend)(kernel, eval_gradient)
         if np.isfinite(evaluation.value):
             report_jitter(evaluation.jitter, kernel, warn=not model.jitter)
         return (
@@ -481,21 +496,27 @@ default="fisher_scoring"
         return self._model
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def _running(self) -> Iterator[Backend]:
+        """Check and apply the parameters that may change after `fit`."""
         settings = {name: getattr(self, name) for name in _parameters.CHANGEABLE}
         validate_parameter_constraints(
             self._parameter_constraints, settings, type(self).__name__
         )
+        try:
+            backend = _parameters.backend_named(self.backend)
+        except NoClusterError:
+            # A model outlives the cluster that fitted it, and gives the same numbers.
+            if not (self.__sklearn_is_fitted__() and self._model.is_from_cluster):
+                raise
+            backend = THREADS
         with running_with(self.n_jobs, self.verbose):
-            yield
+            yield backend
 
-    def _predictor(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Predictor]:
+    def _predictor(
+        self, X: ArrayLike, include_noise: bool, backend: Backend
+    ) -> tuple[Floats, Predictor]:
         queries = read_features(self, X, reset=False)
-        options = (
-            self.n_neighbors_predict,
-            include_noise,
-            _parameters.backend_named(self.backend),
-        )
+        options = (self.n_neighbors_predict, include_noise, backend)
         if self.__sklearn_is_fitted__():
             return queries, Predictor.of_model(self._model, *options)
         self._validate_params()

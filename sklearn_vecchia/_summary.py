@@ -1,15 +1,16 @@
 """The table of a fit, for a terminal and for a notebook."""
 
 import html
-from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from ._inference.expression import leaves, parse
 from ._inference.geometry import Feature
 from ._model import Model
+from .kernels import AnisotropicMatern
 
 Row = tuple[str, str, str, str]
 _HEADER = ("parameter", "estimate", "std. error", "note")
@@ -35,12 +36,13 @@ def summarize(estimator: Any, model: Model) -> Summary:
     else:
         verdict = "converged" if model.converged else "did NOT converge"
         convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"
+    criterion = "REML" if data.is_restricted else "ML"
     facts = [
         ("kernel", repr(model.kernel)),
         ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),
         (
             "log-likelihood",
-            f"{last['log_marginal_likelihood']:.3f} ({'REML' if data.is_restricted else 'ML'})",
+            f"{last['log_marginal_likelihood']:.3f} ({criterion})",
         ),
         ("optimizer", convergence),
     ]
@@ -52,15 +54,28 @@ def summarize(estimator: Any, model: Model) -> Summary:
     return summary
 
 
-def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
-    """List hyperparameters in their own units, with errors by the delta method."""
-    theta, bounds = model.kernel.theta, model.kernel.bounds
-    owners = leaves(parse(model.kernel, model.data.problem.n_columns))
-    totals, seen = Counter(type(leaf.kernel) for leaf in owners), Counter[type]()
-    for leaf in owners:
-        kind = type(leaf.kernel)
-        seen[kind] += 1
-        owner = kind.__name__ + (f"#{seen[kind]}" if totals[kind] > 1 else "")
+class Estimate(NamedTuple):
+    """One number of a kernel, in its own units."""
+
+    name: str
+    value: float
+    note: str  # why it has no standard error, if so
+    slot: int = 0  # in theta
+    slope: float = 0.0  # of the value, by theta
+
+
+def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
+    """List a kernel's numbers, named after their classes."""
+    theta, bounds, owners = (
+        kernel.theta,
+        kernel.bounds,
+        leaves(parse(kernel, n_columns)),
+    )
+    kinds, estimates = [type(leaf.kernel) for leaf in owners], []
+    for place, (leaf, kind) in enumerate(zip(owners, kinds, strict=True), 1):
+        owner = kind.__name__ + (
+            f"#{kinds[:place].count(kind)}" if kinds.count(kind) > 1 else ""
+        )
         for spec in leaf.kernel.hyperparameters:
             values = np.ravel(leaf.kernel.get_params()[spec.name])
             for index, value in enumerate(values):
@@ -68,23 +83,35 @@ def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
                     f"[{index}]" if len(values) > 1 else ""
                 )
                 if spec.fixed:
-                    yield name, f"{value:.6g}", "", "fixed"
+                    estimates.append(Estimate(name, value, "fixed"))
                     continue
                 slot = leaf.slots[spec.name][index]
                 at_lower, at_upper = np.isclose(theta[slot], bounds[slot])
-                if at_lower or at_upper:
-                    yield (
-                        name,
-                        f"{value:.6g}",
-                        "",
-                        f"at {'lower' if at_lower else 'upper'} bound",
-                    )
-                    continue
-                is_logarithm = value > 0 and np.isclose(np.log(value), theta[slot])
-                error = np.sqrt(theta_cov[slot, slot]) * (
-                    value if is_logarithm else np.degrees(1)
+                note = (
+                    "at lower bound"
+                    if at_lower
+                    else "at upper bound"
+                    if at_upper
+                    else ""
                 )
-                yield name, f"{value:.6g}", f"{error:.3g}", ""
+                is_angle = spec.name == "angle" and isinstance(
+                    leaf.kernel, AnisotropicMatern
+                )
+                estimates.append(
+                    Estimate(
+                        name, value, note, slot, np.degrees(1) if is_angle else value
+                    )
+                )
+    return estimates
+
+
+def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
+    """Give standard errors by the delta method."""
+    for name, value, note, slot, slope in hyperparameters(
+        model.kernel, model.data.problem.n_columns
+    ):
+        error = "" if note else f"{np.sqrt(theta_cov[slot, slot]) * slope:.3g}"
+        yield name, f"{value:.6g}", error, note
 
 
 def _mean_rows(estimator: Any, model: Model) -> Iterator[Row]:

@@ -40,6 +40,18 @@ def column_names(X: Any) -> list[str] | None:
 
 def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
     """Convert `X` to finite floats, times to days since 1970, and check its columns."""
+    array = read_rows(X, estimator)
+    validate_data(
+        estimator,
+        X if hasattr(X, "columns") else array,
+        reset=reset,
+        skip_check_array=True,
+    )
+    return array
+
+
+def read_rows(X: Any, estimator: BaseEstimator | None = None) -> Floats:
+    """Convert `X` as `read_features` does, whatever its columns."""
     array = check_array(
         _with_numeric_columns(X),
         dtype=np.float64,
@@ -47,16 +59,20 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
         estimator=estimator,
         ensure_all_finite=False,
     )
-    validate_data(
-        estimator,
-        X if hasattr(X, "columns") else array,
-        reset=reset,
-        skip_check_array=True,
-    )
-    _check_magnitude(array, "X")
     if len(array) > MAX_ROWS:
         raise LimitError(f"X has {len(array):,} rows; the limit is {MAX_ROWS:,}.")
+    _check_magnitude(array, "X")
     return array
+
+
+def is_dask_array(X: Any) -> bool:
+    """Tell without importing Dask."""
+    return hasattr(X, "__dask_graph__") and hasattr(X, "map_blocks")
+
+
+def stand_in_row(X: Any) -> Floats:
+    """Make a row whose shape can be validated without computing a lazy array."""
+    return np.zeros((1, *X.shape[1:]))
 
 
 def read_targets(y: Any, n_rows: int) -> Floats:
@@ -92,6 +108,23 @@ def read_variances(values: Any, n_rows: int, name: str) -> Floats:
     return array
 
 
+def read_errors(y_true: Any, y_mean: Any, y_std: Any) -> tuple[Floats, Floats]:
+    """Read predictions, and return their errors and standard deviations, flat."""
+    named = {"y_true": y_true, "y_mean": y_mean, "y_std": y_std}
+    arrays = [
+        np.atleast_1d(_read_numbers(values, name)) for name, values in named.items()
+    ]
+    if len({(len(array), array.size) for array in arrays}) > 1 or not arrays[0].size:
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        raise ValueError(
+            f"y_true, y_mean and y_std must have one non-empty shape, got {shapes}."
+        )
+    observed, mean, std = (array.ravel() for array in arrays)
+    if std.min() < 0:
+        raise ValueError(f"y_std must be non-negative, but holds {std.min():g}.")
+    return observed - mean, std
+
+
 def read_theta(theta: Any, n_dims: int) -> Floats:
     """Read a kernel's free hyperparameters."""
     array = np.atleast_1d(_read_numbers(theta, "theta"))
@@ -107,7 +140,8 @@ def read_neighbor_indices(
     array = np.asarray(indices)
     if array.ndim != 2 or not len(array) or n_rows not in (None, len(array)):
         raise ValueError(
-            f"{name} must have shape ({n_rows or 'n_samples'}, n_neighbors), got {array.shape}."
+            f"{name} must have shape ({n_rows or 'n_samples'}, "
+            f"n_neighbors), got {array.shape}."
         )
     if array.shape[1] == 0:
         return np.full((len(array), 1), -1, np.int32)
@@ -211,7 +245,7 @@ def _numeric_column(column: Any, name: Any) -> Floats:
         column = column.dt.tz_convert(None)
     values = np.asarray(column)
     if values.dtype == object and hasattr(column, "isna"):
-        values = np.where(column.isna(), None, values)
+        values = column.to_numpy(object, na_value=None)
     if values.dtype == object and any(isinstance(item, _TIME_TYPES) for item in values):
         values = np.array([_as_numpy_time(item, name) for item in values])
     if values.dtype.kind in "Mm":

@@ -146,7 +146,8 @@ def _read_table(source: _Source, data_home: Any, download_if_missing: bool) -> A
         import rdata
     except ImportError as error:
         raise ImportError(
-            "The data sets need pooch and rdata: install sklearn-vecchia with its 'datasets' extra."
+            "The data sets need pooch and rdata: install sklearn-vecchia with "
+            "its 'datasets' extra."
         ) from error
 
     folder = data_home or os.environ.get("SKLEARN_VECCHIA_DATA") or get_data_home()

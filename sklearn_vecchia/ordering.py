@@ -11,11 +11,13 @@ from sklearn.utils import check_random_state
 
 from ._columns import ColumnChoice, measured_columns
 from ._compiled.jit import Floats, Integers
+from ._spatial.boxes import approximate_maxmin_order
 from ._spatial.maxmin import distances_from_center, maxmin_order
 from ._spatial.tiling import invert
 from ._validation import read_features, unchanged_on_failure
 
 __all__ = [
+    "ApproximateMaxMinOrdering",
     "CoordinateOrdering",
     "MaxMinOrdering",
     "MiddleOutOrdering",
@@ -107,6 +109,38 @@ class MaxMinOrdering(_SpatialOrdering):
 
     def _order(self, X: Floats) -> Integers:
         return maxmin_order(self._measured(X))
+
+
+class ApproximateMaxMinOrdering(_SpatialOrdering):
+    """Approximate the max-min order with a grid of boxes, as Guinness (2018) does.
+
+    The boxes hold about nine points each and are themselves ordered in this way. Each
+    box in turn gives up its point furthest from those already taken from it and from
+    the boxes around it. The grid cuts the four widest columns at most.
+
+    Parameters
+    ----------
+    columns : array-like of int, slice or None, default=None
+        The columns in which distance is measured. None is all of them.
+
+    Attributes
+    ----------
+    order_ : ndarray of shape (n_samples,)
+        Row numbers, first to last.
+    n_features_in_ : int
+        Number of columns seen by `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> from sklearn_vecchia.ordering import ApproximateMaxMinOrdering
+    >>> ApproximateMaxMinOrdering().fit([[x] for x in range(99)]).order_[:3]
+    array([49,  4, 94])
+    """
+
+    def _order(self, X: Floats) -> Integers:
+        return approximate_maxmin_order(self._measured(X))
 
 
 class CoordinateOrdering(_SpatialOrdering):

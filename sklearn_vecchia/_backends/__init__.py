@@ -9,7 +9,12 @@ from .threads import Threads
 class Backend(Protocol):
     """Calls ``function(item, *shared)`` for each item, in any order and place."""
 
-    is_remote: bool
+    @property
+    def is_remote(self) -> bool:
+        """Whether items and shared arguments are copied to other processes."""
+
+    def n_threads(self) -> int:
+        """Count the calls that can run at once."""
 
     def run(
         self,

@@ -50,6 +50,9 @@ class Threads:
 
     is_remote = False
 
+    def n_threads(self) -> int:
+        return thread_count()
+
     def run(
         self,
         function: Callable[..., Any],

@@ -184,7 +184,7 @@ def kriging_weights(
             loading = matrix[entry(member, count)] if member < count else 0.0
             variance -= loading * loading
             store(panel, member * LANES, loading)
-        variances[query] = max(variance, 0.0)
+        variances[query] = 0.0 if variance < 0.0 else variance
         solve_backward(matrix, work.inverse_diagonal, panel, padded(count))
         for member in range(count):
             weights[query, member] = panel[member * LANES]

@@ -9,7 +9,7 @@ import math
 from numba import types
 
 from .emitter import LANES, VECTOR, Buffer, Value, emitted
-from .jit import Floats, subroutine
+from .jit import Floats, entry_point, subroutine
 from .vectors import exp_of_negative, load, minimum, polynomial, store, transpose
 
 (
@@ -37,25 +37,32 @@ _TRIPLE = types.UniTuple(VECTOR, 3)
 Triple = tuple[Value, Value, Value]
 
 
+@emitted(VECTOR)
+def _root(values: Buffer, offset: Value, size: Value, family: Value) -> Value:
+    """Compute sqrt(2 nu s), which the closed-form Matérns take in place of s."""
+    squared = values.vector(offset.at_most(size - LANES)).at_most(_FAR)
+    twice_nu = (family * 2 + 1).broadcast().to_float()
+    return (squared * twice_nu).apply("sqrt")
+
+
 @emitted(_TRIPLE)
-def _exponential(squared: Value) -> Triple:
-    distance = squared.apply("sqrt")
+def _exponential(distance: Value) -> Triple:
     value = exp_of_negative(-distance)
     return value, value / distance.at_least(_NEAR**0.5), value
 
 
 @emitted(_TRIPLE)
-def _matern_3_2(squared: Value) -> Triple:
-    distance = (squared * 3.0).apply("sqrt")
+def _matern_3_2(distance: Value) -> Triple:
     decay = exp_of_negative(-distance)
     return distance.multiply_add(decay, decay), decay * 3.0, decay
 
 
 @emitted(_TRIPLE)
-def _matern_5_2(squared: Value) -> Triple:
-    distance = (squared * 5.0).apply("sqrt")
+def _matern_5_2(distance: Value) -> Triple:
     decay = exp_of_negative(-distance)
-    value = squared.multiply_add(5 / 3, distance).multiply_add(decay, decay)
+    value = (
+        (distance * distance).multiply_add(1 / 3, distance).multiply_add(decay, decay)
+    )
     return value, distance.multiply_add(decay, decay) * (5 / 3), decay
 
 
@@ -126,15 +133,27 @@ def correlate(
     size: int,
 ) -> None:
     """Turn squared distances into covariances, in place."""
+    if family <= MATERN_5_2:
+        # Square roots are slow, so each is started two turns before it is needed.
+        root, following = (
+            _root(values, 0, size, family),
+            _root(values, LANES, size, family),
+        )
+        for offset in range(0, size, LANES):
+            later = _root(values, offset + 2 * LANES, size, family)
+            if family == EXPONENTIAL:
+                value = _exponential(root)[0]
+            elif family == MATERN_3_2:
+                value = _matern_3_2(root)[0]
+            else:
+                value = _matern_5_2(root)[0]
+            store(values, offset, value * amplitude)
+            root, following = following, later
+        return
+
     for offset in range(0, size, LANES):
         squared = minimum(load(values, offset), _FAR)
-        if family == EXPONENTIAL:
-            value = _exponential(squared)[0]
-        elif family == MATERN_3_2:
-            value = _matern_3_2(squared)[0]
-        elif family == MATERN_5_2:
-            value = _matern_5_2(squared)[0]
-        elif family == GAUSSIAN:
+        if family == GAUSSIAN:
             value = _gaussian(squared)[0]
         elif family == TABULATED:
             value = _tabulated(squared, tables, table_start)[0]
@@ -161,11 +180,11 @@ def correlate_with_derivatives(
     for offset in range(0, size, LANES):
         squared = minimum(load(values, offset), _FAR)
         if family == EXPONENTIAL:
-            value, slope, by_shape = _exponential(squared)
+            value, slope, by_shape = _exponential(_root(values, offset, size, family))
         elif family == MATERN_3_2:
-            value, slope, by_shape = _matern_3_2(squared)
+            value, slope, by_shape = _matern_3_2(_root(values, offset, size, family))
         elif family == MATERN_5_2:
-            value, slope, by_shape = _matern_5_2(squared)
+            value, slope, by_shape = _matern_5_2(_root(values, offset, size, family))
         elif family == GAUSSIAN:
             value, slope, by_shape = _gaussian(squared)
         elif family == TABULATED:
@@ -178,3 +197,15 @@ def correlate_with_derivatives(
         store(slopes, offset, slope * amplitude)
         if len(shape_derivatives):
             store(shape_derivatives, offset, by_shape * amplitude)
+
+
+@entry_point
+def correlate_array(family: int, tables: Floats, terms: Floats) -> None:
+    """Replace squared distances in row 0 by values, and fill any further two rows."""
+    size = terms.shape[1]
+    if len(terms) == 1:
+        correlate(family, 1.0, 0.0, tables, 0, terms[0], size)
+    else:
+        correlate_with_derivatives(
+            family, 1.0, 0.0, tables, 0, terms[0], terms[1], terms[2], size
+        )

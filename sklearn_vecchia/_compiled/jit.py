@@ -16,7 +16,12 @@ Flags: TypeAlias = NDArray[np.bool_]
 CHECK_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
 
 # Callers allocate, so reference counting (`_nrt`) would only slow the inner loops.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def _source_digest() -> str:
@@ -34,13 +39,12 @@ def entry_point(function: Callable[..., Any]) -> Any:
     # numba names its cache files after the function and overlooks changes in callees.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable cache directory
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(function, **_OPTIONS)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return numba.njit(function, **options)

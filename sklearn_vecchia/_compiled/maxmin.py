@@ -80,15 +80,19 @@ def extend_order(
     queue: Integers,
     order: Integers,
     budget: int,
+    rival_gap: float,
+    rival_row: int,
 ) -> int:
     """Order points until the work budget or `order` is used up; return how many.
 
-    The root's leader comes next. It stops early if only repeats of ordered points,
-    whose gap is zero, remain.
+    The root's leader comes next, unless a rival outside the tree would come before it.
     """
     count = 0
-    while budget > 0 and count < len(order) and leaders[1, GAP] > 0.0:
-        order[count] = int(leaders[1, ROW])
+    while budget > 0 and count < len(order):
+        gap, row = leaders[1, GAP], int(leaders[1, ROW])
+        if gap < rival_gap or (gap == rival_gap and row >= rival_row):
+            break
+        order[count] = row
         budget -= _admit(tree, points[order[count]], gaps, leaders, queue)
         count += 1
     return count

@@ -99,8 +99,9 @@ def factor_tile(
         is_pivot = first_row + row < n_pivots
         # Eliminating with 1 / pivot keeps the square root off the critical path.
         reciprocal = (1.0 / pivot).where(is_pivot, 0.0)
+        multipliers = rows[row] * -reciprocal
         for below in range(row + 1, LANES):
-            multiplier = -rows[row][below] * reciprocal
+            multiplier = multipliers.shuffle(multipliers, [below] * LANES)
             rows[below] = rows[row].multiply_add(multiplier, rows[below])
         inverse_root = reciprocal.apply("sqrt")
         inverse_diagonal.store(first_row + row, inverse_root)

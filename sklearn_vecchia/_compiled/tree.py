@@ -22,6 +22,9 @@ class Tree(NamedTuple):
     leaf_starts: Integers  # (n_leaves + 1,) slots, multiples of eight
     boxes: Floats  # (2 n_leaves, n_dimensions, 2) lower and upper corners
     first_rows: Floats  # (2 n_leaves,) the lowest row under each node
+    # (n_slots,) squared distances from the middle of the root's box. They are filled in
+    # only if the boxes prune too little, and searches should scan instead.
+    norms: Floats
 
 
 @emitted(VECTOR)

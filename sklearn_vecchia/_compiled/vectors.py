@@ -12,8 +12,6 @@ from .jit import Floats
 # Below this, exp gives zero: products of tinier numbers underflow, which is slow.
 _SMALLEST_EXPONENT = -100.0
 _MANTISSA_BITS = 52
-_LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
-_LOG_2_LOW = 1.9082149292705877e-10
 
 
 def aligned_zeros(*shape: int) -> Floats:
@@ -105,11 +103,20 @@ def zeros(beside: Value) -> Value:
 
 
 def polynomial(coefficients: Sequence[Value | float], x: Value) -> Value:
-    """Evaluate a polynomial, constant term first, by Horner's rule."""
-    result = x.constant(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        result = x.multiply_add(result, coefficient)
-    return result
+    """Evaluate a polynomial, constant term first.
+
+    Horner's rule runs on the even and the odd terms side by side, because one long
+    chain would leave the multipliers waiting.
+    """
+    square = x * x
+
+    def horner(terms: Sequence[Value | float]) -> Value:
+        result = x.constant(terms[-1])
+        for term in reversed(terms[:-1]):
+            result = square.multiply_add(result, term)
+        return result
+
+    return x.multiply_add(horner(coefficients[1::2]), horner(coefficients[::2]))
 
 
 def _exp_coefficients() -> list[float]:
@@ -119,18 +126,17 @@ def _exp_coefficients() -> list[float]:
     series = taylor.convert(
         kind=np.polynomial.Chebyshev, domain=[-half_width, half_width]
     )
-    tail = series.truncate(11).convert(kind=np.polynomial.Polynomial)
+    tail = series.truncate(10).convert(kind=np.polynomial.Polynomial)
     return [1.0, *map(float, tail.coef)]
 
 
 def exp_of_negative(x: Value) -> Value:
-    """Compute exp(x) for x <= 0, to about one rounding error."""
+    """Compute exp(x) for x <= 0, to within a few rounding errors of 1."""
     # Adding this rounds to an integer and leaves it, biased, in the low bits.
     shifter = 1.5 * 2.0**_MANTISSA_BITS + 1023
     shifted = x.multiply_add(1 / math.log(2), shifter)
     octaves = shifted - shifter
-    reduced = octaves.multiply_add(-_LOG_2_HIGH, x)
-    reduced = octaves.multiply_add(-_LOG_2_LOW, reduced)
+    reduced = octaves.multiply_add(-math.log(2), x)
     scale = (shifted.reinterpret() << _MANTISSA_BITS).reinterpret()
     result = polynomial(_exp_coefficients(), reduced) * scale
     return result.where(x > _SMALLEST_EXPONENT, 0.0)

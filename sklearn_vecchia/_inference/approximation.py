@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
 from typing import Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import THREADS, Backend
+from .._backends import Backend
 from .._compiled.jit import Floats, Integers
 from .._limits import require_memory
 from .expression import parse
@@ -15,6 +17,12 @@ from .geometry import Metric
 from .likelihood import Likelihood
 from .lowering import lower
 from .problem import Problem
+from .remote import (
+    TileSearch,
+    can_run_remotely,
+    searched_likelihood,
+    shipped_likelihood,
+)
 from .shards import build_shards
 from .structure import Steps, Structure
 
@@ -28,7 +36,7 @@ class Approximation:
     """A structure, its likelihood, and the metric that it was chosen in."""
 
     order: Integers
-    structure: Callable[[], Structure]  # a call, since a cluster may hold it
+    structure: Callable[[], Structure]  # on a cluster, computed here only if called
     likelihood: Likelihood
     metric: Metric
     segments: tuple[
@@ -45,20 +53,38 @@ class Approximation:
         backend: Backend,
     ) -> Self:
         """Order, search and group in the kernel's metric."""
-        count = min(n_neighbors, len(problem))
-        require_memory(
-            len(problem) * (7 if steps.grouping else 10) * count,
-            f"Conditioning {len(problem):,} points on n_neighbors={n_neighbors}",
-            "Lower n_neighbors.",
-        )
         metric = Metric.of(parse(kernel, problem.n_columns), problem.n_columns)
-        structure = steps.run(metric(problem.coordinates), n_neighbors)
-        positions = sample_positions(len(problem))
-        segments = segment_ends(
-            problem, structure.order, positions, structure.neighbors[positions]
+        is_remote = backend.is_remote and can_run_remotely(steps)
+        if not is_remote:
+            _require_room(len(problem), steps, n_neighbors)
+        order = steps.order(metric(problem.coordinates))
+        sampled = np.linspace(0, len(order) - 1, min(len(order), _N_SEGMENTS)).astype(
+            np.int32
         )
-        likelihood = likelihood_on(problem, kernel, structure, backend)
-        return cls(structure.order, lambda: structure, likelihood, metric, segments)
+
+        @cache
+        def structure() -> Structure:
+            return steps.complete(
+                order, metric(problem.coordinates[order]), n_neighbors
+            )
+
+        if is_remote:
+            search = TileSearch.of(
+                steps, metric(problem.coordinates[order]), n_neighbors
+            )
+            features = lower(kernel, problem.n_columns).features
+            likelihood = searched_likelihood(problem, features, order, search, backend)
+            neighbors = search.neighbors(sampled)
+        else:
+            likelihood = likelihood_on(problem, kernel, structure(), backend)
+            neighbors = structure().neighbors[sampled]
+
+        # Each sampled point is joined to one of its neighbours, of every rank in turn.
+        turns = np.arange(len(sampled))
+        ends = neighbors[turns, turns % neighbors.shape[1]]
+        ends = np.where(ends < 0, sampled, ends)
+        segments = problem.coordinates[order[sampled]], problem.coordinates[order[ends]]
+        return cls(order, structure, likelihood, metric, segments)
 
     def suits(self, kernel: Kernel) -> bool:
         """Tell whether the kernel's metric would pick much the same neighbours."""
@@ -67,26 +93,22 @@ class Approximation:
         return self.metric.distortion(metric, *self.segments) <= _TOLERATED_DISTORTION
 
 
-def sample_positions(n_points: int) -> Integers:
-    """Spread a few positions over the order."""
-    return np.linspace(0, n_points - 1, min(n_points, _N_SEGMENTS)).astype(np.int32)
-
-
-def segment_ends(
-    problem: Problem, order: Integers, positions: Integers, neighbors: Integers
-) -> tuple[Floats, Floats]:
-    """Join each position to one of its neighbours, of every rank in turn."""
-    rows = np.arange(len(positions))
-    ends = neighbors[rows, rows % neighbors.shape[1]]
-    ends = np.where(ends < 0, positions, ends)
-    return problem.coordinates[order[positions]], problem.coordinates[order[ends]]
+def _require_room(n_points: int, steps: Steps, n_neighbors: int) -> None:
+    count = getattr(steps.search(n_neighbors, n_points), "n_neighbors", None)
+    if isinstance(count, Integral):
+        require_memory(
+            n_points * min(int(count), n_points) * (7 if steps.grouping else 10),
+            f"Conditioning {n_points:,} points on n_neighbors={count}",
+            "Lower n_neighbors.",
+        )
 
 
 def likelihood_on(
-    problem: Problem, kernel: Kernel, structure: Structure, backend: Backend = THREADS
+    problem: Problem, kernel: Kernel, structure: Structure, backend: Backend
 ) -> Likelihood:
     """Lay out the likelihood of a known structure."""
-    shards, _ = build_shards(
-        problem, lower(kernel, problem.n_columns).features, structure
-    )
-    return Likelihood(problem, backend, shards, max(shard.largest for shard in shards))
+    features = lower(kernel, problem.n_columns).features
+    if backend.is_remote:
+        return shipped_likelihood(problem, features, structure, backend)
+    shards, _ = build_shards(problem, features, structure)
+    return Likelihood(problem, backend, [[shard] for shard in shards])

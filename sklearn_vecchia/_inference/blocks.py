@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends.settings import thread_count
+from .._backends.settings import allotted_cores
 from .._compiled.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.cholesky import triangle_size
 from .._compiled.emitter import LANES
@@ -19,20 +19,15 @@ from .._limits import require_memory
 from .lowering import LoweredKernel
 
 
-def require_workspace(lowered: LoweredKernel, size: int, n_values: int) -> None:
-    """Refuse blocks that are too large for all threads to work on at once."""
+def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace:
+    """Allocate scratch memory for blocks of up to `size` points."""
     n_numbers = lowered.program.n_planes * triangle_size(size + n_values)
-    if lowered.fallback is not None:
-        n_numbers *= 8  # dense copies, and the kernel's own temporaries
+    n_copies = 1 if lowered.fallback is None else 8  # a Python kernel's temporaries
     require_memory(
-        8 * n_numbers * thread_count(),
+        8 * n_numbers * n_copies * allotted_cores(),
         f"Factoring blocks of {size:,} points",
         "Lower n_neighbors, n_neighbors_predict or the grouping's max_size.",
     )
-
-
-def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace:
-    """Allocate scratch memory for blocks of up to `size` points."""
     height = -(-size // LANES) * LANES
     n_panels = N_SCRATCH_PANELS + lowered.jacobian.shape[1]
     return Workspace(

@@ -6,9 +6,8 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, collect
 from .._compiled.blocks import inverse_factor_rows
-from .._compiled.jit import Integers
 from .._limits import require_memory
-from .blocks import report_jitter, require_workspace, supplied_matrices, workspace
+from .blocks import report_jitter, supplied_matrices, workspace
 from .lowering import lower
 from .problem import Problem
 from .shards import Shard, build_shards
@@ -22,9 +21,10 @@ def inverse_cholesky(
     lowered = lower(kernel, problem.n_columns)
     shards, positions = build_shards(problem, lowered.features, structure)
     n_values = shards[0].data.values.shape[1]
-    require_workspace(lowered, max(shard.largest for shard in shards), n_values)
 
-    rows = [_rows(shard, positions) for shard in shards]
+    rows = [
+        (positions[own], counts + 1) for own, counts in map(Shard.responses, shards)
+    ]
     lengths = np.zeros(len(problem) + 1, np.int64)
     for responses, own_lengths in rows:
         lengths[responses + 1] = own_lengths
@@ -61,11 +61,3 @@ def inverse_cholesky(
     return sparse.csr_array(
         (entries, columns, row_starts.astype(index_type)), shape=shape
     )
-
-
-def _rows(shard: Shard, positions: Integers) -> tuple[Integers, Integers]:
-    """List a shard's responses, and the length of each one's row."""
-    starts, members, is_response = shard.blocks
-    places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
-    block_starts = starts[np.searchsorted(starts, places, side="right") - 1]
-    return positions[members[places]], places - block_starts + 1

@@ -136,19 +136,19 @@ class Fitter:
 
     def _stage(self, count: int, starts: list[Floats]) -> tuple[Stage, Approximation]:
         """Climb from the best of `starts`, on a structure that follows the metric."""
-        theta, n_iter = starts[0], 0
-        for n_refreshes in range(_MOST_REFRESHES + 1):
-            approximation = None
-            approximation = self._approximate(self._at(theta), count)
+        n_iter = n_refreshes = 0
+        while True:
+            approximation = self._approximate(self._at(starts[0]), count)
             is_final = n_refreshes == _MOST_REFRESHES
             result = self._climb(
                 approximation, starts, self.max_iter - n_iter, is_final
             )
-            theta, starts, n_iter = result.theta, [result.theta], n_iter + result.n_iter
-            if n_iter >= self.max_iter or approximation.suits(self._at(theta)):
-                break
-        stage = Stage(count, self._at(theta), result.evaluation, n_iter, result.outcome)
-        return stage, approximation
+            kernel, n_iter = self._at(result.theta), n_iter + result.n_iter
+            if is_final or n_iter >= self.max_iter or approximation.suits(kernel):
+                stage = Stage(count, kernel, result.evaluation, n_iter, result.outcome)
+                return stage, approximation
+            starts, n_refreshes = [result.theta], n_refreshes + 1
+            del approximation  # two at once would double the peak memory
 
     def _climb(
         self,

@@ -22,7 +22,7 @@ from .._limits import require_memory
 from .._spatial.maxmin import maxmin_order
 from .._spatial.search import build_tree, find_nearest, search_chunks, spatial_order
 from .._spatial.tiling import invert
-from .blocks import report_jitter, require_workspace
+from .blocks import report_jitter
 from .layout import Layout
 from .posterior import Posterior, distinct_rows
 
@@ -129,7 +129,6 @@ def _condition(
     """Return the recursion, each query's node in it, and what the sites add to each."""
     covariance, sites = posterior.covariance, posterior.sites
     n_queries, n_sites = len(coordinates), len(sites.points)
-    require_workspace(covariance.latent, n_neighbors + 1, 0)
     require_memory(
         joint_law_bytes(n_queries, n_neighbors),
         f"The joint law of {n_queries:,} queries",
@@ -145,7 +144,7 @@ def _condition(
         np.empty((0, 0)),
     )
 
-    tree, size = build_tree(scaled), covariance.queries_per_chunk(n_neighbors)
+    tree, size = build_tree(scaled), covariance.queries_per_chunk(n_neighbors, backend)
     chunks = search_chunks(tree, size)
     neighbors = np.empty((n_queries, n_neighbors), np.int32)
     weights, variances, jitters = np.empty(neighbors.shape), np.empty(n_queries), []

@@ -25,7 +25,8 @@ class Layout:
         """Lay out the prior, which only drops the covariates."""
         if len(covariates) == n_features:
             raise ValueError(
-                f"covariates takes all of X's {n_features} feature(s), leaving the kernel no coordinates."
+                f"covariates takes all of X's {n_features} feature(s), leaving the "
+                "kernel no coordinates."
             )
         count = len(covariates)
         return cls(

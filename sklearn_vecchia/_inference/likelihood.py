@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._compiled.blocks import FAILED
 from .._compiled.emitter import LANES
 from .._compiled.jit import Floats
 from .._compiled.likelihood import Sums, add_blocks
-from .blocks import require_workspace, supplied_matrices, workspace
+from .blocks import supplied_matrices, workspace
 from .lowering import LoweredKernel, lower
 from .problem import Problem
 from .shards import Shard
@@ -32,22 +33,26 @@ class Evaluation:
 
 
 class Totals(NamedTuple):
-    """`Sums` with the lanes added up."""
+    """The arrays of `Sums`, flattened, as an unevaluated sum of two floats each.
 
-    log_determinant: Floats
-    products: Floats
-    information: Floats
+    Twice the precision makes the rounded total the same however shards are bundled.
+    """
+
+    high: Floats
+    low: Floats
     jitter: float
 
+    def plus(self, other: "Totals") -> "Totals":
+        with np.errstate(all="ignore"):
+            high = self.high + other.high
+            added = high - self.high
+            error = (self.high - (high - added)) + (other.high - added)
+            return Totals(
+                high, self.low + other.low + error, max(self.jitter, other.jitter)
+            )
 
-def add_totals(parts: Sequence[Totals]) -> Totals:
-    """Add in a fixed order, so that the result does not depend on the schedule."""
-    log_determinants, products, information, jitters = zip(*parts, strict=True)
-    return Totals(sum(log_determinants), sum(products), sum(information), max(jitters))
 
-
-def sum_shard(shard: Shard, lowered: LoweredKernel, n_terms: int) -> Totals:
-    """Run the blocks of one shard."""
+def _sum_shard(shard: Shard, lowered: LoweredKernel, n_terms: int) -> Totals:
     n_values, n_directions = shard.data.values.shape[1], lowered.jacobian.shape[1]
     sums = Sums(
         log_determinant=np.zeros(1 + n_directions),
@@ -55,16 +60,23 @@ def sum_shard(shard: Shard, lowered: LoweredKernel, n_terms: int) -> Totals:
         information=np.zeros((n_directions, n_directions, LANES)),
         whitened=np.empty((1 + n_directions, n_values, LANES)),
     )
-    supplied = supplied_matrices(lowered, shard.points_by_block())
     work = workspace(lowered, shard.largest, n_values)
+    supplied = supplied_matrices(lowered, shard.points_by_block())
     jitter = add_blocks(lowered.program, supplied, shard.data, shard.blocks, work, sums)
     with np.errstate(all="ignore"):
-        return Totals(
+        arrays = [
             sums.log_determinant,
             sums.products.sum(axis=-1),
             sums.information.sum(axis=-1),
-            jitter,
-        )
+        ]
+    flat = np.concatenate(arrays, axis=None)
+    return Totals(flat, np.zeros(len(flat)), jitter)
+
+
+def _sum_bundle(bundle: list[Shard], lowered: LoweredKernel, n_terms: int) -> Totals:
+    return reduce(
+        Totals.plus, (_sum_shard(shard, lowered, n_terms) for shard in bundle)
+    )
 
 
 @dataclass(frozen=True)
@@ -73,20 +85,17 @@ class Likelihood:
 
     problem: Problem
     backend: Backend
-    shards: Sequence[Any]
-    largest_block: int
+    bundles: Sequence[Any]  # lists of shards, wherever the backend keeps them
 
     def __call__(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
         lowered = lower(kernel, self.problem.n_columns, gradient=gradient)
-        n_terms, n_targets = (
-            self.problem.design.shape[1],
-            self.problem.residuals.shape[1],
+        shared = [lowered, self.problem.design.shape[1]]
+        totals = reduce(
+            Totals.plus, collect(self.backend, _sum_bundle, self.bundles, shared)
         )
-        require_workspace(lowered, self.largest_block, n_terms + n_targets)
-        parts = collect(self.backend, sum_shard, self.shards, [lowered, n_terms])
         # An optimiser may try kernels that overflow; they count as failures.
         with np.errstate(all="ignore"):
-            evaluation = self._profile(add_totals(parts), lowered.jacobian)
+            evaluation = self._profile(totals, lowered.jacobian)
         if evaluation is None:
             n_theta = len(lowered.jacobian)
             return Evaluation(
@@ -96,18 +105,21 @@ class Likelihood:
 
     def _profile(self, totals: Totals, jacobian: Floats) -> Evaluation | None:
         """Maximise over the mean. Row 0 of each quantity is its value, the rest changes."""
-        if not all(np.isfinite(part).all() for part in totals):
+        flat = totals.high + totals.low
+        if totals.jitter == FAILED or not np.isfinite(flat).all():
             return None
         n_points, n_terms = self.problem.design.shape
-        n_targets = self.problem.residuals.shape[1]
-        gram = totals.products[:, :n_terms, :n_terms]
-        cross = totals.products[:, :n_terms, n_terms:]
-        squares = totals.products[:, n_terms, n_terms:].sum(axis=1)
+        n_targets, n_directions = self.problem.residuals.shape[1], jacobian.shape[1]
+        log_determinant, products, information = np.split(
+            flat, [1 + n_directions, len(flat) - n_directions**2]
+        )
+        products = products.reshape(1 + n_directions, n_terms + 1, -1)
+        gram, cross = products[:, :n_terms, :n_terms], products[:, :n_terms, n_terms:]
+        squares = products[:, n_terms, n_terms:].sum(axis=1)
 
         weights_cov, log_det_gram = _invert_gram(gram[0])
         weights = weights_cov @ cross[0]
         quadratic = squares + ((gram @ weights - 2 * cross) * weights).sum(axis=(1, 2))
-        log_determinant = totals.log_determinant.copy()
         log_determinant[0] += n_points * np.log(2 * np.pi)
         if self.problem.is_restricted:
             log_determinant[0] += (
@@ -118,7 +130,8 @@ class Likelihood:
         if not np.isfinite([value, *changes]).all():
             return None
 
-        information = totals.information + np.tril(totals.information, -1).T
+        information = information.reshape(n_directions, n_directions)
+        information += np.tril(information, -1).T
         return Evaluation(
             value=float(value),
             gradient=jacobian @ changes,

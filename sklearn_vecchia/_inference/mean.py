@@ -64,5 +64,5 @@ class MeanBasis:
     def log_volume(self) -> float:
         """Return log|T'AT| - log|D'AD| for terms T, design D and any matrix A."""
         return -2.0 * float(
-            np.log(np.abs(np.linalg.qr(self.rotation, mode="r").diagonal())).sum()
+            np.log(np.abs(np.linalg.qr(self.rotation).R.diagonal())).sum()
         )

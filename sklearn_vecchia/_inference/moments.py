@@ -1,5 +1,7 @@
 """Variances and covariances of the joint law."""
 
+from functools import reduce
+
 import numpy as np
 
 from .._backends import THREADS, Backend, collect, spans
@@ -21,9 +23,7 @@ def joint_variances(law: JointLaw, backend: Backend) -> Floats:
             np.arange(span.start, span.stop)
             for span in spans(len(recursion), TILE_SIZE)
         ]
-        latent = sum(
-            collect(backend, _probe, [(group, 0) for group in groups], [recursion])
-        )
+        latent = _probe_all(groups, 0, recursion, backend)
     else:
         latent = _probed_variances(recursion, backend)
     return (
@@ -49,6 +49,13 @@ def _probe(item: tuple[Integers, int], recursion: Recursion) -> Floats:
     return np.einsum("ij,ij->i", values, values)
 
 
+def _probe_all(
+    groups: list[Integers], seed: int, recursion: Recursion, backend: Backend
+) -> Floats:
+    items = [(group, seed) for group in groups]
+    return reduce(np.add, collect(backend, _probe, items, [recursion]))
+
+
 def _probed_variances(recursion: Recursion, backend: Backend) -> Floats:
     """Average rounds of probes until their spread shows that the mean is accurate.
 
@@ -60,9 +67,7 @@ def _probed_variances(recursion: Recursion, backend: Backend) -> Floats:
     groups = [np.flatnonzero(octaves == octave) for octave in range(octaves.max() + 1)]
     mean, squares = np.zeros(len(recursion)), np.zeros(len(recursion))
     for count in range(1, _MOST_ROUNDS + 1):
-        estimate = sum(
-            collect(backend, _probe, [(group, count) for group in groups], [recursion])
-        )
+        estimate = _probe_all(groups, count, recursion, backend)
         change = estimate - mean
         mean += change / count
         squares += change * (estimate - mean)

@@ -5,7 +5,7 @@ import numpy as np
 from .._backends import Backend, spans
 from .._compiled.jit import Floats
 from .._spatial.search import visiting_order
-from .blocks import report_jitter, require_workspace
+from .blocks import report_jitter
 from .layout import Layout
 from .posterior import Posterior
 
@@ -46,9 +46,8 @@ def predict_pointwise(
 ) -> tuple[Floats, Floats]:
     """Return means of shape (n, n_targets) and variances of shape (n,)."""
     covariance = posterior.covariance
-    require_workspace(covariance.latent, n_neighbors + 1, 0)
     mean, variances = np.empty((len(X), posterior.weights.shape[1])), np.empty(len(X))
-    size, jitters = covariance.queries_per_chunk(n_neighbors), []
+    size, jitters = covariance.queries_per_chunk(n_neighbors, backend), []
 
     def predict_batch(batch: slice) -> None:
         rows = np.arange(batch.start, batch.stop)
@@ -69,7 +68,8 @@ def predict_pointwise(
             predict_chunk, [X[chunk] for chunk in chunks], shared, deliver, "Predicting"
         )
 
-    for batch in spans(len(X), _QUERIES_PER_BATCH):
+    # A cluster is sent the model once per batch, so it gets larger ones.
+    for batch in spans(len(X), _QUERIES_PER_BATCH * (16 if backend.is_remote else 1)):
         predict_batch(batch)
     report_jitter(max(jitters), covariance.kernel, warn=not posterior.has_warned)
     return mean, variances

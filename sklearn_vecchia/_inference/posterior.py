@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
-from .._backends import spans
+from .._backends import Backend, spans
 from .._compiled.blocks import Observations, kriging_weights
 from .._compiled.jit import Floats, Integers
 from .._compiled.substitution import add_weighted
@@ -82,10 +82,12 @@ class Covariance:
         is_finite = np.isfinite(variances).all() and np.isfinite(weights).all()
         return weights, variances, float(jitters.max()) if is_finite else np.inf
 
-    def queries_per_chunk(self, n_neighbors: int) -> int:
-        """Choose a batch that takes some milliseconds, and little memory."""
-        entries = 2**22 if self.latent.fallback is None else 2**20
-        return int(np.clip(entries // (n_neighbors + 1) ** 2, 1, 2048))
+    def queries_per_chunk(self, n_neighbors: int, backend: Backend) -> int:
+        """Choose a batch that outweighs the cost of scheduling it, in little memory."""
+        entries = 2**25 if backend.is_remote else 2**21
+        if self.latent.fallback is not None:
+            entries = 2**20
+        return max(entries // max(n_neighbors + 1, 32) ** 2, 1)
 
 
 def distinct_rows(points: Floats) -> tuple[Integers, Integers]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -13,6 +14,7 @@ from .likelihood import Evaluation
 _LARGEST_RADIUS = 2.0  # the most that a logarithm may change in one step
 _NOISE_REACH = 4.0  # how much further a noise level may go
 _RIDGE = 1e-9
+_MOST_SECANTS = 4
 # A gain of less than this moves no estimate by more than a third of a standard error.
 _IMMATERIAL_GAIN = 0.05
 
@@ -93,11 +95,7 @@ def fisher_scoring(
         trial = evaluate(proposal)
         gain, length = trial.value - current.value, space.length(proposal - theta)
         if gain > 0:
-            secants = (
-                [*secants[-3:], (theta, current.gradient)]
-                if gain < _SECANT_GAIN
-                else []
-            )
+            secants = [*secants[1 - _MOST_SECANTS :], (theta, current.gradient)]
             theta, current = proposal, trial
             if not may_continue(theta, current):
                 return Result(theta, current, iteration, Outcome.INTERRUPTED)
@@ -120,9 +118,6 @@ def fisher_scoring(
     return Result(theta, current, max_iter, Outcome.OUT_OF_ITERATIONS)
 
 
-_SECANT_GAIN = np.inf
-
-
 def _corrected_information(
     current: Evaluation,
     theta: Floats,
@@ -140,9 +135,7 @@ def _corrected_information(
         if np.abs(other - theta).max() < 0.5:
             stretch = np.exp(np.where(space.is_noise, other - theta, 0.0))
             points.append((space.step_to(other - theta), gradient / stretch))
-    for (start, start_gradient), (end, end_gradient) in zip(
-        points, points[1:], strict=False
-    ):
+    for (start, start_gradient), (end, end_gradient) in pairwise(points):
         step, seen = end - start, start_gradient - end_gradient
         expected = curvature @ step
         if 0 < 0.1 * (step @ expected) < step @ seen < 10 * (step @ expected):

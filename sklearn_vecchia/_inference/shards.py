@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Shard:
     data: Observations
     blocks: Blocks
 
-    @cached_property
+    @property
     def largest(self) -> int:
         """The size of the largest block."""
         return int(np.diff(self.blocks.starts).max())
@@ -38,6 +38,14 @@ class Shard:
         """Yield the points of each block."""
         for start, stop in pairwise(self.blocks.starts):
             yield self.data.points[self.blocks.members[start:stop]]
+
+    def responses(self) -> tuple[Integers, Integers]:
+        """List the responses' rows, and how many points each conditions on."""
+        starts, members, is_response = self.blocks
+        places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
+        return members[places], places - starts[
+            np.searchsorted(starts, places, side="right") - 1
+        ]
 
     def split(self, budget: float) -> list["Shard"]:
         """Cut into chunks of about equal work."""
@@ -63,10 +71,17 @@ def observations(
     )
 
 
-def assemble(
-    responses: Integers, neighbors: Integers, keys: Integers
-) -> tuple[Integers, Blocks]:
-    """Form blocks from runs of equal keys. Members index the positions also returned."""
+class Tile(NamedTuple):
+    """Nearby positions and their neighbours. Runs of equal keys are blocks."""
+
+    responses: Integers
+    neighbors: Integers
+    keys: Integers
+
+
+def assemble(tile: Tile) -> tuple[Integers, Blocks]:
+    """Form a tile's blocks. Members index the positions that are also returned."""
+    responses, neighbors, keys = tile
     positions, sets = renumber(np.column_stack([responses.astype(np.int32), neighbors]))
     set_starts = np.r_[0, np.flatnonzero(np.diff(keys)) + 1, len(keys)]
     blocks = Blocks(
@@ -96,30 +111,36 @@ def chunk_budget(n_points: int, n_neighbors: int) -> float:
     return min(max(estimate / _CHUNKS_WANTED, _SMALLEST_CHUNK), _LARGEST_CHUNK)
 
 
-def build_shards(
-    problem: Problem, features: list[Feature], structure: Structure
-) -> tuple[list[Shard], Integers]:
-    """Return shards over one shared copy of the data, and the position of each row of it."""
-    n_points, n_neighbors = structure.neighbors.shape
-    ranks = locality_ranks(structure.neighbors[:, 0])
-    by_locality = invert(ranks)
-    data = observations(problem, features, structure.order[by_locality])
-
-    # A block goes where its first response goes.
+def plan_tiles(
+    structure: Structure, ranks: Integers
+) -> list[tuple[Integers, Integers]]:
+    """List each tile's responses and keys. A block goes where its first response goes."""
+    n_points = len(ranks)
     firsts = np.full(n_points, n_points, np.int32)
     np.minimum.at(firsts, structure.groups, np.arange(n_points, dtype=np.int32))
     keys = ranks[firsts[structure.groups]]
     responses = np.argsort(keys)
     keys = keys[responses]
     cuts = np.searchsorted(keys, [span.start for span in tile_spans(n_points)])
+    ends = pairwise(np.unique([*cuts, n_points]))
+    return [(responses[start:stop], keys[start:stop]) for start, stop in ends]
 
-    def build(ends: tuple[int, int]) -> list[Shard]:
-        own = responses[slice(*ends)]
+
+def build_shards(
+    problem: Problem, features: list[Feature], structure: Structure
+) -> tuple[list[Shard], Integers]:
+    """Return shards that share one copy of the data, and the position of its rows."""
+    ranks = locality_ranks(structure.neighbors[:, 0])
+    by_locality = invert(ranks)
+    data = observations(problem, features, structure.order[by_locality])
+
+    def build(plan: tuple[Integers, Integers]) -> list[Shard]:
+        responses, keys = plan
         positions, blocks = assemble(
-            own, structure.neighbors.take(own, axis=0), keys[slice(*ends)]
+            Tile(responses, structure.neighbors.take(responses, axis=0), keys)
         )
         blocks = blocks._replace(members=ranks[positions][blocks.members])
-        return Shard(data, blocks).split(chunk_budget(n_points, n_neighbors))
+        return Shard(data, blocks).split(chunk_budget(*structure.neighbors.shape))
 
-    tiles = collect(THREADS, build, list(pairwise(np.unique([*cuts, n_points]))))
+    tiles = collect(THREADS, build, plan_tiles(structure, ranks))
     return [shard for tile in tiles for shard in tile], by_locality

@@ -31,6 +31,15 @@ def _variance(problem: Problem) -> float:
     return max(variance, 1e-24 * size) or 1.0
 
 
+def prior_kernel(kernel: sk.Kernel | None) -> sk.Kernel:
+    """Return the kernel of an unfitted estimator; None is as in scikit-learn."""
+    return (
+        sk.ConstantKernel(1.0, "fixed") * sk.RBF(1.0, "fixed")
+        if kernel is None
+        else kernel
+    )
+
+
 def default_kernel(problem: Problem) -> sk.Kernel:
     """Build constant x Matérn + noise, with starts and bounds in the data's units."""
     variance, spread = _variance(problem), spreads(problem.coordinates)

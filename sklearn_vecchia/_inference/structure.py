@@ -28,18 +28,19 @@ class Steps:
     neighbors: Any
     grouping: Any
 
-    def run(self, points: Floats, n_neighbors: int) -> Structure:
-        """Fit copies of the steps to points in the kernel's metric."""
-        order = self.order(points)
-        search = self.search(n_neighbors, len(points))
-        indices = _fitted(search, points[order], "neighbors", "indices_")
+    def complete(
+        self, order: Integers, ordered_points: Floats, n_neighbors: int
+    ) -> Structure:
+        """Run the neighbours and grouping steps, on points in the kernel's metric."""
+        search = self.search(n_neighbors, len(order))
+        indices = _fitted(search, ordered_points, "neighbors", "indices_")
         indices = read_neighbor_indices(
             indices, "The neighbors step's indices_", len(order)
         )
         return Structure(order, indices, self._groups(indices))
 
     def order(self, points: Floats) -> Integers:
-        """Run the ordering step alone."""
+        """Run the ordering step."""
         if self.ordering is None:
             return np.arange(len(points))
         order = _fitted(clone(self.ordering, safe=False), points, "ordering", "order_")
@@ -71,7 +72,8 @@ class Steps:
         )
         if labels.shape != (len(indices),):
             raise ValueError(
-                f"The grouping step's labels_ must have shape ({len(indices)},), got {labels.shape}."
+                "The grouping step's labels_ must have shape "
+                f"({len(indices)},), got {labels.shape}."
             )
         check_whole_numbers(labels, "The grouping step's labels_")
         if labels.min() < 0 or labels.max() >= len(labels):

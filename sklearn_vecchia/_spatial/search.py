@@ -6,11 +6,14 @@ from .._backends import THREADS, collect, spans
 from .._compiled import nearest
 from .._compiled.emitter import LANES
 from .._compiled.jit import Floats, Integers
+from .._compiled.scan import scan_for_nearest
 from .._compiled.tree import Tree, grow, locate
 from .._compiled.vectors import aligned_zeros
 
 _SUBTREE_SIZE = 2**14
 _QUERIES_PER_CHUNK = 2**11
+_FEWEST_DIMENSIONS_TO_SCAN, _FEWEST_POINTS_TO_SCAN = 6, 4096
+_SHARE_WORTH_SCANNING = 0.15
 
 
 def as_points(X: Floats) -> Floats:
@@ -19,7 +22,7 @@ def as_points(X: Floats) -> Floats:
 
 
 def _leaf_size(n_dimensions: int) -> int:
-    """Grow the leaves as boxes stop pruning, until the search is a blocked scan."""
+    """Grow the leaves with the dimension, as each box rules out less."""
     return 24 if n_dimensions <= 3 else min(8 * n_dimensions, 256)
 
 
@@ -36,6 +39,7 @@ def build_tree(points: Floats) -> Tree:
         leaf_starts=np.arange(n_leaves + 1) * n_vectors // n_leaves * LANES,
         boxes=np.zeros((2 * n_leaves, n_dimensions, 2)),
         first_rows=np.zeros(2 * n_leaves),
+        norms=np.empty(0),
     )
     tree.rows[n_points:] = np.inf
     rows, keys = np.arange(n_points, dtype=np.int32), np.empty(n_points)
@@ -48,7 +52,44 @@ def build_tree(points: Floats) -> Tree:
     for level in range(top + 1):
         n_levels = 1 if level < top else depth + 1 - top
         collect(THREADS, grow_from, range(2**level, 2 ** (level + 1)), [n_levels])
-    return tree
+    return with_norms(tree) if _prunes_poorly(tree, points) else tree
+
+
+def _prunes_poorly(tree: Tree, points: Floats) -> bool:
+    """Try some searches, and see what share of the leaves they cannot rule out."""
+    if (
+        points.shape[1] < _FEWEST_DIMENSIONS_TO_SCAN
+        or len(points) < _FEWEST_POINTS_TO_SCAN
+    ):
+        return False
+    queries = points[:: len(points) // 16]
+    radii = find_nearest(tree, queries, 16)[1][:, -1]
+    lower, upper = tree.boxes[len(tree.boxes) // 2 :].transpose(2, 0, 1)
+    shares = [
+        np.mean(((np.clip(query, lower, upper) - query) ** 2).sum(axis=1) < radius)
+        for query, radius in zip(queries, radii, strict=True)
+    ]
+    return bool(np.mean(shares) > _SHARE_WORTH_SCANNING)
+
+
+def with_norms(tree: Tree) -> Tree:
+    """Prepare a tree to be scanned."""
+    offsets = tree.coordinates - tree.boxes[1].mean(axis=1)[:, None]
+    norms = np.einsum("idk,idk->ik", offsets, offsets).ravel()
+    return tree._replace(norms=np.where(np.isfinite(tree.rows), norms, np.inf))
+
+
+def probes_for(tree: Tree, queries: Floats) -> tuple[Floats, Floats]:
+    """Return panels and slack such that ``norm - x . panel <= distance + slack``."""
+    center, n_dimensions = tree.boxes[1].mean(axis=1), queries.shape[1]
+    offsets = np.pad(queries - center, [(0, -len(queries) % LANES), (0, 0)])
+    slack = -np.einsum("id,id->i", offsets, offsets + 2 * center)
+    reach = np.abs(offsets) + np.ptp(tree.boxes[1], axis=1)
+    magnitude = np.einsum("id,id->i", reach, reach + 2 * np.abs(center))
+    slack += 4 * (n_dimensions + 4) * np.finfo(float).eps * magnitude
+    probes = aligned_zeros(len(offsets) // LANES, n_dimensions, LANES)
+    probes[:] = 2 * offsets.reshape(-1, LANES, n_dimensions).swapaxes(1, 2)
+    return probes, slack
 
 
 def spatial_order(tree: Tree) -> Integers:
@@ -74,6 +115,14 @@ def find_nearest(
     bounds = np.full(len(queries), np.inf) if limits is None else limits.astype(float)
     neighbors = np.empty((len(queries), count), np.int32)
     distances = np.empty((len(queries), count))
+    if len(tree.norms):
+        neighbors[:], distances[:] = -1, np.inf
+        probes, slack = probes_for(tree, queries)
+        radii = np.full(len(slack), np.inf)
+        scan_for_nearest(
+            tree, as_points(queries), probes, slack, bounds, radii, neighbors, distances
+        )
+        return neighbors, distances
     candidates = aligned_zeros(nearest.N_CANDIDATE_FIELDS, (count // 4 + 3) * LANES)
     stack = np.empty((nearest.STACK_SIZE, 2))
     nearest.find_nearest(
@@ -92,6 +141,11 @@ def find_earlier(
 def search_chunks(tree: Tree, size: int) -> list[Integers]:
     """Cut a tree's rows into chunks in which consecutive searches are alike."""
     rows = spatial_order(tree)
+    if len(tree.norms):  # a scan reads every earlier point, wherever it is
+        rows, size = (
+            np.sort(rows),
+            min(size, max(2**30 // tree.coordinates.size, LANES)),
+        )
     # The number of earlier points, and so the radius, changes with the position.
     by_density = np.argsort(np.frexp(rows**2.0)[1].astype(np.int8), kind="stable")
     rows = rows[by_density]
@@ -101,8 +155,8 @@ def search_chunks(tree: Tree, size: int) -> list[Integers]:
 def ordered_neighbors(points: Floats, count: int) -> Integers:
     """Find every point's nearest neighbours among the points before it."""
     tree = build_tree(points)
-    slowness = max(count // 64, 1) * max(points.shape[1] // 4, 1) ** 2
-    chunks = search_chunks(tree, max(_QUERIES_PER_CHUNK // slowness, 16))
+    size = _QUERIES_PER_CHUNK // max(count // 64, points.shape[1] // 4, 1)
+    chunks = search_chunks(tree, max(size, 16))
     indices = np.empty((len(points), count), np.int32)
 
     def deliver(chunk: int, found: Integers) -> None:

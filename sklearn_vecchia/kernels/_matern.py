@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import (
 
 from .._compiled.jit import Floats
 from . import _geometry as geometry
-from ._matern_table import LARGEST_NU, SMALLEST_NU, tabulated_matern
+from ._matern_table import LARGEST_NU, SMALLEST_NU, matern_terms
 
 Bounds: TypeAlias = ArrayLike | str
 
@@ -31,7 +31,8 @@ def checked_nu(nu: Any) -> float:
     ):
         return float(nu)
     raise ValueError(
-        f"nu must be a positive number from {SMALLEST_NU:g} to {LARGEST_NU:g}, or inf; got {nu!r}."
+        f"nu must be a positive number from {SMALLEST_NU:g} to "
+        f"{LARGEST_NU:g}, or inf; got {nu!r}."
     )
 
 
@@ -88,10 +89,7 @@ class _MaternFamily(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
         axes = space.axes(rows)
         others = axes if Y is None else space.axes(np.atleast_2d(np.asarray(Y, float)))
         squared = cdist(axes, others, "sqeuclidean")
-        if nu == np.inf:
-            terms = [np.exp(-squared / 2)] * 2
-        else:
-            terms = tabulated_matern(squared, nu, eval_gradient)
+        terms = matern_terms(squared, nu, eval_gradient)
         if not eval_gradient:
             return terms[0]
 

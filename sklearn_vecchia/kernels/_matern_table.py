@@ -15,8 +15,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import digamma
 
 from .._compiled.emitter import LANES
-from .._compiled.families import HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES_PER_OCTAVE
+from .._compiled.families import (
+    GAUSSIAN,
+    HIGHEST_OCTAVE,
+    LOWEST_OCTAVE,
+    PIECES_PER_OCTAVE,
+    TABULATED,
+    correlate_array,
+)
 from .._compiled.jit import Floats
+from .._compiled.vectors import aligned_zeros
 
 SMALLEST_NU, LARGEST_NU = 1e-6, 1e9
 
@@ -63,7 +71,7 @@ def matern_tables(nu: float) -> Floats:
     both = np.stack([weights, weights * (exponent - mean_exponent)])
 
     n_octaves, width = HIGHEST_OCTAVE - LOWEST_OCTAVE, len(_GAUSSIAN_OCTAVES)
-    tables = np.zeros((2, PIECES_PER_OCTAVE, n_octaves, LANES))
+    tables: Floats = np.zeros((2, PIECES_PER_OCTAVE, n_octaves, LANES))
     for phase, of_phase in zip(phases, both.swapaxes(0, 1), strict=True):
         windows = sliding_window_view(of_phase, width, axis=1)[:, None, :, ::-1].copy()
         tables += windows @ _gaussian_pieces(2.0 ** (-phase / n_phases))
@@ -76,27 +84,12 @@ def matern_tables(nu: float) -> Floats:
     return tables
 
 
-def tabulated_matern(squared: Floats, nu: float, derivatives: bool) -> list[Floats]:
-    """Evaluate f, and if asked -2 df/ds and df/dlog(nu), as compiled code does."""
-    highest = math.nextafter(2.0**HIGHEST_OCTAVE, 0)
-    mantissa, exponent = np.frexp(np.clip(squared, 2.0**LOWEST_OCTAVE, highest))
-    fraction, piece = np.modf((2 * mantissa - 1) * PIECES_PER_OCTAVE)
-    piece = piece.astype(np.intp) + (exponent - 1 - LOWEST_OCTAVE) * PIECES_PER_OCTAVE
-    within = 2 * fraction - 1
-
-    def evaluate(table: Floats) -> Floats:
-        total = np.zeros_like(within)
-        for coefficients in table.T[::-1]:
-            total *= within
-            total += coefficients[piece]
-        return total
-
-    of_value, of_shape = matern_tables(nu)
-    if not derivatives:
-        return [evaluate(of_value)]
-    of_slope = of_value[:, 1:] * np.arange(1, LANES) * (-4 * PIECES_PER_OCTAVE)
-    return [
-        evaluate(of_value),
-        np.ldexp(evaluate(of_slope), 1 - exponent),
-        evaluate(of_shape),
-    ]
+def matern_terms(squared: Floats, nu: float, derivatives: bool) -> list[Floats]:
+    """Evaluate f and, if asked, -2 df/ds and df/dlog(nu)."""
+    terms = aligned_zeros(3 if derivatives else 1, -(-squared.size // LANES) * LANES)
+    terms[0, : squared.size] = squared.ravel()
+    if nu == math.inf:
+        correlate_array(GAUSSIAN, np.empty(0), terms)
+    else:
+        correlate_array(TABULATED, matern_tables(nu).ravel(), terms)
+    return [term[: squared.size].reshape(squared.shape) for term in terms]

@@ -1,0 +1,263 @@
+"""Run chunks on the workers of a ``dask.distributed`` cluster.
+
+Inputs are scattered from this process, so Dask cannot recompute what a lost worker
+held. This module can: it remembers how each kept result was made.
+"""
+
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from .settings import progress, running_with
+
+_ATTEMPTS = 5
+_SECONDS_BETWEEN_ROLL_CALLS = 0.5
+_SECONDS_TO_WAIT_FOR_WORKERS = 60
+_TASKS_PER_THREAD = 3
+_HOW_TO_AVOID = "or set backend='threads'."
+
+
+class NoClusterError(RuntimeError):
+    """There is no cluster to run on."""
+
+
+class MissingExtraError(NoClusterError, ImportError):
+    """Dask is not installed."""
+
+
+class _Parcel:
+    """Carries a value as one pickle, so that arrays arrive aligned and writable."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _unwrap, (cloudpickle.dumps(self.value, protocol=4),)
+
+    def __sizeof__(self) -> int:
+        """Let Dask see the arrays inside when it accounts for memory."""
+        buffers: list[pickle.PickleBuffer] = []
+        with suppress(pickle.PicklingError, AttributeError):
+            pickle.dumps(self.value, protocol=5, buffer_callback=buffers.append)
+        return sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def _unwrap(payload: bytes) -> _Parcel:
+    return _Parcel(pickle.loads(payload))
+
+
+def _call(item: _Parcel, job: _Parcel) -> _Parcel:
+    function, shared = job.value
+    with running_with(n_jobs=1, verbose=0):
+        return _Parcel(function(item.value, *shared))
+
+
+class _Kept(Sequence[Any]):
+    """Results that stay on workers, and the recipe for those that get lost."""
+
+    def __init__(self, items: Sequence[Any], job: _Parcel) -> None:
+        self.items, self.job = items, job
+        self.places: dict[int, tuple[Any, str]] = {}  # index: future, worker
+        self.lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.places[index]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The backend for many machines."""
+
+    client: Any
+    is_remote = True
+
+    @classmethod
+    def current(cls) -> "Cluster":
+        """Use the client that the user started, or that of the worker we run in."""
+        try:
+            import distributed
+        except ImportError as error:
+            raise MissingExtraError(
+                "backend='dask' needs dask.distributed. Install sklearn-vecchia with its "
+                f"'dask' extra, {_HOW_TO_AVOID}"
+            ) from error
+        try:
+            return cls(distributed.get_client())
+        except ValueError as error:
+            raise NoClusterError(
+                "backend='dask' needs a running client. Start one first, for example with "
+                f"`client = dask.distributed.Client()`, {_HOW_TO_AVOID}"
+            ) from error
+
+    def n_threads(self) -> int:
+        """Count the threads of all workers."""
+        return sum(self._workers().values())
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        items: Sequence[Any],
+        shared: Sequence[Any],
+        deliver: Callable[[int, Any], None],
+        label: str | None = None,
+    ) -> None:
+        job = _Parcel((function, shared))
+        with _off_duty(), progress(label, len(items)) as bar:
+
+            def receive(index: int, future: Any, _: str) -> None:
+                deliver(index, future.result().value)
+                bar.update()
+
+            self._complete(job, items, range(len(items)), receive)
+
+    def keep(
+        self, function: Callable[..., Any], items: Sequence[Any], shared: Sequence[Any]
+    ) -> Sequence[Any]:
+        kept = _Kept(items, _Parcel((function, shared)))
+        with _off_duty():
+            self._restore(kept)
+        return kept
+
+    def map_rows(
+        self, function: Callable[..., Any], rows: Any, shared: Sequence[Any], width: int
+    ) -> Any:
+        """Lazily map blocks of a Dask array's rows to `width` columns of floats."""
+        rows = rows.rechunk({1: -1})
+        job = self._broadcast(_Parcel((function, shared)))
+        return rows.map_blocks(
+            _call_on_rows,
+            job,
+            chunks=(rows.chunks[0], width),
+            dtype=float,
+            meta=rows._meta.astype(float),
+        )
+
+    def _workers(self) -> dict[str, int]:
+        if not (workers := self.client.nthreads()):
+            self.client.wait_for_workers(1, timeout=_SECONDS_TO_WAIT_FOR_WORKERS)
+            workers = self.client.nthreads()
+        return dict(sorted(workers.items()))
+
+    def _broadcast(self, job: _Parcel) -> Any:
+        return self.client.scatter(job, broadcast=True, hash=False)
+
+    def _restore(self, kept: _Kept) -> None:
+        """Compute whatever no living worker holds."""
+        with kept.lock:
+            workers = self._workers()
+            held = {
+                index
+                for index, (future, worker) in kept.places.items()
+                if worker in workers and future.status == "finished"
+            }
+
+            def hold(index: int, future: Any, worker: str) -> None:
+                kept.places[index] = (future, worker)
+
+            self._complete(
+                kept.job, kept.items, sorted(set(range(len(kept))) - held), hold
+            )
+
+    def _complete(
+        self,
+        job: _Parcel,
+        items: Sequence[Any],
+        indices: Sequence[int],
+        receive: Callable[[int, Any, str], None],
+    ) -> None:
+        """Run every index, starting the unfinished ones again when a worker is lost."""
+        from distributed import KilledWorker
+
+        unfinished = dict.fromkeys(indices)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                for index, future, worker in self._attempt(
+                    job, items, list(unfinished)
+                ):
+                    receive(index, future, worker)
+                    del unfinished[index]
+                return
+            except (CancelledError, KilledWorker, ConnectionError) as error:
+                if not attempts_left:
+                    raise RuntimeError(
+                        f"Dask workers were lost {_ATTEMPTS} times in a row. Their logs "
+                        "will say why; too little memory is the usual cause."
+                    ) from error
+
+    def _attempt(
+        self, job: _Parcel, items: Sequence[Any], indices: list[int]
+    ) -> Iterator[tuple[int, Any, str]]:
+        """Yield tasks as they finish. Each is pinned, so that no data moves to it."""
+        from distributed import wait
+
+        if not indices:
+            return
+        if isinstance(items, _Kept):
+            self._restore(items)
+        workers = self._workers()
+        threads = [worker for worker, count in workers.items() for _ in range(count)]
+        # A step's parameters are small enough to travel with each task.
+        shared = job if isinstance(items, _Kept) else self._broadcast(job)
+        running: dict[Any, tuple[int, str]] = {}
+        idle, waiting = threads * _TASKS_PER_THREAD, iter(indices)
+        while True:
+            for index in islice(waiting, len(idle)):
+                worker = idle.pop(0)
+                item, worker = (
+                    items[index]
+                    if isinstance(items, _Kept)
+                    else (_Parcel(items[index]), worker)
+                )
+                if sys.getsizeof(item) > 2**20:  # too large for the scheduler to hold
+                    item = self.client.scatter(item, workers=[worker], hash=False)
+                future = self.client.submit(
+                    _call, item, shared, workers=[worker], pure=False
+                )
+                running[future] = (index, worker)
+            if not running:
+                return
+            try:
+                done = wait(
+                    list(running), _SECONDS_BETWEEN_ROLL_CALLS, "FIRST_COMPLETED"
+                ).done
+            except TimeoutError:
+                if {worker for _, worker in running.values()} - set(
+                    self.client.nthreads()
+                ):
+                    raise ConnectionError("A worker has left the cluster.") from None
+                continue
+            for future in done:
+                index, worker = running.pop(future)
+                if future.status != "finished":
+                    future.result(timeout=0)  # raises what went wrong
+                idle.append(worker)
+                yield index, future, worker
+
+
+def _call_on_rows(rows: Any, job: _Parcel) -> Any:
+    return _call(_Parcel(rows), job).value
+
+
+@contextmanager
+def _off_duty() -> Iterator[None]:
+    """Inside a task, as in a parallel search, free the worker's thread while we wait."""
+    import distributed
+
+    try:
+        distributed.get_worker()
+    except ValueError:
+        yield
+    else:
+        with distributed.worker_client():
+            yield

@@ -1,0 +1,126 @@
+"""Compare the approximation with the exact model, by dense linear algebra."""
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._backends import THREADS, collect, spans
+from .._compiled.jit import Floats
+from .._compiled.substitution import substitute
+from .._compiled.tiles import TILE_SIZE
+from .._compiled.vectors import aligned_zeros
+from .approximation import likelihood_on
+from .blocks import report_jitter
+from .factor import inverse_cholesky
+from .likelihood import inverse_information
+from .problem import Problem
+from .structure import Structure
+
+_DIFFERENCE_STEP = 1e-4
+
+
+def approximate_log_determinant(
+    problem: Problem, kernel: Kernel, structure: Structure
+) -> float:
+    """Read the log-determinant off the likelihood of a problem whose targets are zero."""
+    evaluation = likelihood_on(problem, kernel, structure, THREADS)(kernel)
+    report_jitter(evaluation.jitter, kernel)
+    return -2 * evaluation.value - len(problem) * float(np.log(2 * np.pi))
+
+
+def exact_log_determinant(problem: Problem, kernel: Kernel) -> float:
+    """Factor the whole covariance, filled in strips to spare the kernel's temporaries."""
+    X, covariance = problem.coordinates, np.zeros((len(problem), len(problem)))
+    for span in spans(len(X), 512):
+        covariance[span, span] = kernel(X[span]) + np.diag(problem.noise[span])
+        if span.stop < len(X):
+            covariance[span, span.stop :] = kernel(X[span], X[span.stop :])
+    return 2 * float(np.log(_cholesky(covariance.T).diagonal()).sum())
+
+
+def efficiencies(problem: Problem, kernel: Kernel, structure: Structure) -> Floats:
+    """Divide the exact estimates' asymptotic variances by the approximate ones'."""
+    covariance, gradient = kernel(
+        problem.coordinates[structure.order], eval_gradient=True
+    )
+    covariance[np.diag_indices_from(covariance)] += problem.noise[structure.order]
+    factor = _cholesky(covariance.copy().T)
+    exact = inverse_information(
+        _half_traces(
+            [_whitened(gradient[..., k], factor) for k in range(kernel.n_dims)]
+        )
+    )
+    del factor, gradient
+
+    # The score is -y' dQ y / 2 plus a constant, where Q is the approximate precision.
+    changes = (
+        _precision_change(problem, kernel, structure, k) for k in range(kernel.n_dims)
+    )
+    score_covariance = _half_traces(
+        [_product(change, covariance) for change in changes]
+    )
+    likelihood = likelihood_on(problem, kernel, structure, THREADS)
+    inverse_hessian = inverse_information(likelihood(kernel, gradient=True).information)
+    if not np.isfinite([exact, inverse_hessian]).all():
+        raise ValueError(
+            f"A free parameter of {kernel} has no effect on the covariance of X. Fix it."
+        )
+    return (
+        exact.diagonal()
+        / (inverse_hessian @ score_covariance @ inverse_hessian).diagonal()
+    )
+
+
+def _cholesky(lower_half: Floats) -> Floats:
+    try:
+        return linalg.cholesky(lower_half, lower=True, overwrite_a=True)
+    except linalg.LinAlgError as error:
+        raise linalg.LinAlgError(
+            "The exact covariance is singular in floating point, so there is nothing to "
+            "compare with. Add a WhiteKernel to the kernel, or increase alpha."
+        ) from error
+
+
+def _whitened(symmetric: Floats, factor: Floats) -> Floats:
+    """Compute L^-1 A L^-T."""
+    lower_half = np.tril(linalg.lapack.dsygst(symmetric, factor, lower=True)[0])
+    return lower_half + np.tril(lower_half, -1).T
+
+
+def _half_traces(matrices: list[Floats]) -> Floats:
+    traces = np.empty((len(matrices), len(matrices)))
+    for row, left in enumerate(matrices):
+        transposed = left.T.ravel()
+        traces[row] = [transposed @ right.ravel() for right in matrices]
+    return traces / 2
+
+
+def _precision_change(
+    problem: Problem, kernel: Kernel, structure: Structure, slot: int
+) -> sparse.csr_array:
+    """Differentiate the precision by central differences."""
+    step = _DIFFERENCE_STEP * np.eye(kernel.n_dims)[slot]
+    above, below = (
+        inverse_cholesky(
+            problem, kernel.clone_with_theta(kernel.theta + side), structure
+        )
+        for side in (step, -step)
+    )
+    half = (above + below).T @ (above - below) / (4 * _DIFFERENCE_STEP)
+    return sparse.csr_array(half + half.T)
+
+
+def _product(matrix: sparse.csr_array, dense: Floats) -> Floats:
+    """Multiply, as a substitution whose parents all lie in a first, given half."""
+    size, product = len(dense), np.empty_like(dense)
+    starts = np.r_[np.zeros(size, np.int64), matrix.indptr]
+    parents = matrix.indices.astype(np.int32)
+
+    def multiply(span: slice) -> None:
+        values, width = aligned_zeros(2 * size, TILE_SIZE), span.stop - span.start
+        values[:size, :width] = dense[:, span]
+        substitute(starts, parents, matrix.data, values, size, 2 * size)
+        product[:, span] = values[size:, :width]
+
+    collect(THREADS, multiply, spans(size, TILE_SIZE))
+    return product

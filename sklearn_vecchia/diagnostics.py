@@ -1,0 +1,255 @@
+"""Measure the approximation: are there enough neighbours for these points?
+
+Each function uses `kernel_` if the estimator is fitted, and otherwise `kernel`. None
+looks at targets, and all take the mean as known.
+"""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import Interval, validate_params
+
+from . import _parameters
+from ._backends.settings import running_with
+from ._compiled.jit import Floats
+from ._inference import accuracy
+from ._inference.expression import parse
+from ._inference.geometry import Metric
+from ._inference.layout import Layout
+from ._inference.problem import Problem
+from ._inference.shards import build_shards
+from ._inference.starts import prior_kernel
+from ._inference.structure import Steps, Structure
+from ._limits import LimitError, require_memory
+from ._regressor import VecchiaGaussianProcessRegressor
+from ._validation import column_names, read_features, read_variances
+from .grouping import GreedyGrouping
+from .neighbors import OrderedNeighbors
+
+__all__ = ["group_statistics", "kl_divergence", "relative_efficiency"]
+
+_MOST_DENSE_ROWS = 10_000
+_ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
+
+
+@validate_params(
+    _ESTIMATOR
+    | {"reference_neighbors": [Interval(Integral, 1, None, closed="left"), None]},
+    prefer_skip_nested_validation=False,
+)
+def kl_divergence(
+    estimator: VecchiaGaussianProcessRegressor,
+    X: ArrayLike,
+    *,
+    reference_neighbors: int | None = None,
+) -> float:
+    """Compute the Kullback-Leibler divergence from the exact model to the approximation.
+
+    It is the log-likelihood that the approximation loses, on average, on data from the
+    exact model. It grows with the number of rows.
+
+    Parameters
+    ----------
+    estimator : VecchiaGaussianProcessRegressor
+        Fitted or not.
+    X : array-like of shape (n_samples, n_features)
+        The rows. If they are the training rows, the fitted structure is used.
+    reference_neighbors : int or None, default=None
+        Compare with a grouped approximation that has this many neighbours, in linear
+        time. The result is then a **lower bound**: it omits the reference's own
+        divergence. None is exact for up to 10,000 rows; beyond that it takes four
+        times the estimator's neighbours, and warns.
+
+    Returns
+    -------
+    divergence : float
+        In nats.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_vecchia import VecchiaGaussianProcessRegressor
+    >>> from sklearn_vecchia.diagnostics import kl_divergence
+    >>> from sklearn_vecchia.kernels import Matern
+    >>> X = np.random.default_rng(0).random((1000, 2))
+    >>> gp = VecchiaGaussianProcessRegressor(Matern(0.2, nu=0.5))
+    >>> kl_divergence(gp, X) < 0.1 < kl_divergence(gp.set_params(n_neighbors=5), X)
+    True
+    """
+    with running_with(estimator.n_jobs, verbose=0):
+        study = _Study.of(estimator, X)
+        problem, kernel, structure = study.problem, study.kernel, study.structure
+        if reference_neighbors is None and len(problem) > _MOST_DENSE_ROWS:
+            reference_neighbors = 4 * structure.neighbors.shape[1]
+            warnings.warn(
+                f"With more than {_MOST_DENSE_ROWS:,} rows, the result is a lower bound: "
+                f"the difference from a reference with {reference_neighbors} neighbors. "
+                "Pass reference_neighbors to choose it.",
+                stacklevel=3,
+            )
+        if reference_neighbors is None:
+            require_memory(
+                10 * len(problem) ** 2,
+                "The exact divergence",
+                "Pass reference_neighbors.",
+            )
+            baseline = accuracy.exact_log_determinant(problem, kernel)
+        else:
+            steps = Steps(None, OrderedNeighbors(), GreedyGrouping())
+            reference = steps.complete(
+                structure.order, study.points[structure.order], reference_neighbors
+            )
+            baseline = accuracy.approximate_log_determinant(problem, kernel, reference)
+        # The quadratic terms cancel (Guinness 2018, theorem 1).
+        return max(
+            (
+                accuracy.approximate_log_determinant(problem, kernel, structure)
+                - baseline
+            )
+            / 2,
+            0.0,
+        )
+
+
+@validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
+def relative_efficiency(
+    estimator: VecchiaGaussianProcessRegressor, X: ArrayLike
+) -> Floats:
+    """Compute how much of the data's information on each parameter the estimates use.
+
+    It is the asymptotic variance of the exact maximum-likelihood estimate over that of
+    the approximate one, by the sandwich formula of Guinness (2018, section 5). It takes
+    dense matrices: one in memory for each parameter, and cubic time.
+
+    Parameters
+    ----------
+    estimator : VecchiaGaussianProcessRegressor
+        Fitted or not.
+    X : array-like of shape (n_samples, n_features)
+        At most 10,000 rows.
+
+    Returns
+    -------
+    efficiency : ndarray of shape (n_dims,)
+        From 0 to 1, for each entry of the kernel's `theta`.
+    """
+    with running_with(estimator.n_jobs, verbose=0):
+        study = _Study.of(estimator, X)
+        n_rows, n_dims = len(study.problem), study.kernel.n_dims
+        advice = "Pass the rows of a smaller region, at their full density."
+        if n_rows > _MOST_DENSE_ROWS:
+            raise LimitError(
+                f"relative_efficiency takes at most {_MOST_DENSE_ROWS:,} rows, got "
+                f"{n_rows:,}. {advice}"
+            )
+        require_memory(
+            8 * n_rows**2 * (3 * n_dims + 5),
+            f"relative_efficiency on {n_rows:,} rows",
+            advice,
+        )
+        if not n_dims:
+            return np.empty(0)
+        return accuracy.efficiencies(study.problem, study.kernel, study.structure)
+
+
+@validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
+def group_statistics(
+    estimator: VecchiaGaussianProcessRegressor, X: ArrayLike | None = None
+) -> dict[str, float]:
+    """Describe the blocks, as Table 1 of Guinness (2018) does.
+
+    Parameters
+    ----------
+    estimator : VecchiaGaussianProcessRegressor
+        Fitted or not.
+    X : array-like of shape (n_samples, n_features), default=None
+        The rows. None is the training rows.
+
+    Returns
+    -------
+    statistics : dict
+        ``n_blocks``; ``mean_block_size`` and ``max_block_size``, which count a block's
+        points and their neighbours; ``mean_neighbors`` and ``max_neighbors``, which
+        count the points that each point conditions on after grouping.
+    """
+    with running_with(estimator.n_jobs, verbose=0):
+        study = _Study.of(estimator, X)
+        shards, _ = build_shards(study.problem, [], study.structure)
+    sizes = np.concatenate([np.diff(shard.blocks.starts) for shard in shards])
+    neighbors = np.concatenate([shard.responses()[1] for shard in shards])
+    return {
+        "n_blocks": len(sizes),
+        "mean_block_size": float(sizes.mean()),
+        "max_block_size": int(sizes.max()),
+        "mean_neighbors": float(neighbors.mean()),
+        "max_neighbors": int(neighbors.max()),
+    }
+
+
+@dataclass(frozen=True)
+class _Study:
+    """An estimator's approximation on some rows, with targets of zero and no mean."""
+
+    problem: Problem
+    kernel: Kernel
+    points: Floats  # in the kernel's metric
+    structure: Structure
+
+    @classmethod
+    def of(
+        cls, estimator: VecchiaGaussianProcessRegressor, X: ArrayLike | None
+    ) -> Self:
+        estimator._validate_params()
+        rows = (
+            estimator._fitted_model().data.X
+            if X is None
+            else read_features(estimator, X, reset=False)
+        )
+        structure = None
+        if estimator.__sklearn_is_fitted__():
+            model = estimator._fitted_model()
+            kernel, covariates, noise = (
+                model.kernel,
+                model.data.layout.covariates,
+                model.data.noise,
+            )
+            if np.array_equal(rows, model.data.X):
+                structure = model.structure
+            elif len(noise) > 1:
+                raise ValueError(
+                    "The estimator has a noise variance per training row, so X "
+                    "must be its training rows."
+                )
+        else:
+            kernel, noise = (
+                prior_kernel(estimator.kernel),
+                read_variances(estimator.alpha, len(rows), "alpha"),
+            )
+            covariates = _parameters.covariate_columns(
+                estimator.covariates, rows.shape[1], column_names(X)
+            )
+
+        layout = Layout.without_mean(covariates, rows.shape[1])
+        problem = Problem.build(
+            rows, layout, np.zeros((len(rows), 1)), noise, is_restricted=False
+        )
+        points = Metric.of(parse(kernel, problem.n_columns), problem.n_columns)(
+            problem.coordinates
+        )
+        if structure is None:
+            steps = _parameters.steps_of(
+                estimator, check_random_state(estimator.random_state)
+            )
+            order = steps.order(points)
+            structure = steps.complete(
+                order,
+                points[order],
+                _parameters.neighbor_counts(estimator.n_neighbors)[-1],
+            )
+        return cls(problem, kernel, points, structure)
