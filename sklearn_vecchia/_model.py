@@ -14,6 +14,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from ._backends import Backend
 from ._compiled.jit import Floats, Integers
+from ._inference import repeats
 from ._inference.approximation import Approximation, likelihood_on
 from ._inference.fitting import Stage
 from ._inference.layout import Layout
@@ -34,6 +35,7 @@ _ESTIMATE_FIELDS = (
     "information",
     "jitter",
     "converged",
+    "is_pooled",
     "is_from_cluster",
 )
 
@@ -64,6 +66,7 @@ class Model:
     information: Floats | None  # None until a pass has computed it
     jitter: float
     converged: bool
+    is_pooled: bool  # whether the likelihood works on the means of repeats
     is_from_cluster: bool
     latest_likelihood: Likelihood | None = None
 
@@ -72,17 +75,30 @@ class Model:
         cls, data: TrainingData, stages: list[Stage], approximation: Approximation
     ) -> Self:
         """Collect the results of a fit."""
-        result = stages[-1].evaluation
+        result, kernel = stages[-1].evaluation, stages[-1].kernel
+        order, get_structure = approximation.order, approximation.structure
+        is_pooled = approximation.likelihood.problem.scatter is not None
+        if is_pooled:
+            firsts, sites = repeats.sites_of(data.problem, kernel)
+            order = repeats.order_of_rows(order, firsts, sites)
+
+            def get_structure() -> Structure:
+                count = stages[-1].n_neighbors
+                return repeats.structure_of_rows(
+                    approximation.structure(), order, sites, count
+                )
+
         return cls(
             data,
-            approximation.order,
-            approximation.structure,
-            stages[-1].kernel,
+            order,
+            get_structure,
+            kernel,
             result.weights,
             result.weights_cov,
             result.information if result.information.any() else None,
             result.jitter,
             converged=stages[-1].outcome is Outcome.CONVERGED,
+            is_pooled=is_pooled,
             is_from_cluster=approximation.likelihood.backend.is_remote,
             latest_likelihood=approximation.likelihood,
         )
@@ -95,9 +111,14 @@ class Model:
         """Return the likelihood on the fitted structure, laid out for this backend."""
         likelihood = self.latest_likelihood
         if likelihood is None or likelihood.backend != backend:
-            likelihood = likelihood_on(
-                self.data.problem, self.kernel, self.structure, backend
-            )
+            problem, structure = self.data.problem, self.structure
+            if self.is_pooled:
+                _, sites = repeats.sites_of(problem, self.kernel)
+                problem, structure = (
+                    repeats.pooled(problem, self.kernel),
+                    repeats.structure_of_sites(structure, sites),
+                )
+            likelihood = likelihood_on(problem, self.kernel, structure, backend)
             self.latest_likelihood = likelihood
         return likelihood
 

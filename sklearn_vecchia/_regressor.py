@@ -25,6 +25,7 @@ from ._inference.blocks import report_jitter
 from ._inference.factor import inverse_cholesky
 from ._inference.fitting import Fitter, Stage
 from ._inference.likelihood import inverse_information
+from ._inference.repeats import needs_pooling, pooled
 from ._inference.scoring import Outcome
 from ._inference.starts import default_kernel
 from ._model import STORAGE_FORMAT, Model, upgraded
@@ -147,6 +148,11 @@ default="fisher_scoring"
     `prediction`, `n_neighbors_predict`, `n_jobs`, `backend` and `verbose` may be
     changed with `set_params` after `fit`.
 
+    If some location has more rows than both `n_neighbors` and 30, the likelihood treats
+    repeats exactly, and approximates only the locations' means. It is then sharper than
+    the factor that `inverse_cholesky` returns. This needs the built-in steps, compiled
+    kernels, and the same noise on every row.
+
     References
     ----------
     Guinness, J. (2018). Permutation and grouping methods for sharpening Gaussian
@@ -253,8 +259,11 @@ default="fisher_scoring"
                 else copy.deepcopy(self.kernel)
             )
             steps = _parameters.steps_of(self, random_state)
+            problem = data.problem
+            if steps.are_built_in and needs_pooling(problem, kernel, counts[-1]):
+                problem = pooled(problem, kernel)
             fitter = Fitter(
-                data.problem,
+                problem,
                 kernel,
                 steps,
                 backend,

@@ -41,6 +41,8 @@ def column_names(X: Any) -> list[str] | None:
 def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
     """Convert `X` to finite floats, times to days since 1970, and check its columns."""
     array = read_rows(X, estimator)
+    if not reset and not hasattr(estimator, "n_features_in_"):  # the prior takes any
+        return array
     validate_data(
         estimator,
         X if hasattr(X, "columns") else array,

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .cholesky import entry, factor, solve_backward
 from .covariance import Program, fill_covariance, project
 from .emitter import LANES
@@ -29,6 +31,8 @@ class Observations(NamedTuple):
     points: Floats  # (n, n_features)
     noise: Floats  # (n,) variances added to the diagonal
     values: Floats  # (n, n_values) right-hand sides
+    # (n,) the share of the noise left in a mean of repeats; empty if there are none
+    shares: Floats = np.empty(0)
 
 
 class Workspace(NamedTuple):
@@ -37,6 +41,7 @@ class Workspace(NamedTuple):
     points: Floats
     axes: Floats
     noise: Floats
+    shares: Floats
     diagonal: Floats
     inverse_diagonal: Floats
     planes: Floats
@@ -52,6 +57,7 @@ def gather(
     for member in range(len(members)):
         row = members[member]
         work.noise[member] = data.noise[row] + nugget
+        work.shares[member] = data.shares[row] if len(data.shares) else 1.0
         for feature in range(data.points.shape[1]):
             work.points[member, feature] = data.points[row, feature]
 
@@ -77,7 +83,9 @@ def factor_block(
         fill_covariance(program, work.axes, supplied, size, work.planes)
         for member in range(size):
             place = entry(member, member)
-            work.diagonal[member] = matrix[place] + work.noise[member]
+            work.diagonal[member] = (
+                matrix[place] + work.noise[member] * work.shares[member]
+            )
             matrix[place] = work.diagonal[member] * (1.0 + jitter)
         for value in range(values.shape[1]):
             top = entry(0, size + value)

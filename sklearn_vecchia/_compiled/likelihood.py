@@ -88,15 +88,16 @@ def _solve_directions(
     noise, is_uniform = work.noise[0], True
     for member in range(min(size, height)):
         is_uniform &= work.noise[member] == noise
-    for offset in range(0, height * LANES, LANES):
-        store(nugget, offset, load(rows, offset))
+    for member in range(height):
+        store(nugget, member * LANES, load(rows, member * LANES) * work.shares[member])
     solve_forward(upper, work.inverse_diagonal, nugget, height)
     for member in range(height):
         offset = member * LANES
         if is_uniform:
             store(signal, offset, load(nugget, offset) * -noise)
         else:
-            store(signal, offset, load(rows, offset) * -work.noise[member])
+            own_noise = work.noise[member] * work.shares[member]
+            store(signal, offset, load(rows, offset) * -own_noise)
         store(nugget, offset, load(nugget, offset) * program.nugget)
     if not is_uniform:
         solve_forward(upper, work.inverse_diagonal, signal, height)

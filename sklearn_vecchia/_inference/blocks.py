@@ -34,6 +34,7 @@ def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace
         points=np.empty((size, len(lowered.features))),
         axes=aligned_zeros(lowered.program.n_axes, height),
         noise=np.zeros(height),
+        shares=np.zeros(height),
         diagonal=np.empty(height),
         inverse_diagonal=np.empty(height),
         planes=aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values)),

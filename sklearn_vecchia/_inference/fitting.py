@@ -19,6 +19,7 @@ from .approximation import Approximation
 from .expression import leaves, parse
 from .geometry import Metric
 from .likelihood import Evaluation
+from .lowering import lower as lower_kernel
 from .optimizers import call_optimizer, lbfgs
 from .problem import Problem
 from .scoring import Outcome, Result, Space, fisher_scoring
@@ -62,6 +63,7 @@ class Fitter:
         random_state: np.random.RandomState,
     ) -> tuple[list[Stage], Approximation]:
         """Run a stage per neighbour count, each from the estimate of the one before."""
+        lower_kernel(self.kernel, self.problem.n_columns)  # names any invalid value
         if self.optimizer is None or not self.kernel.n_dims:
             stages = []
             for count in counts:
@@ -72,7 +74,7 @@ class Fitter:
                 )
             return stages, approximation
 
-        given = np.clip(self.kernel.theta, *self.kernel.bounds.T)
+        given = _start_within_bounds(self.kernel)
         restarts = self._restarts(n_restarts, random_state)
         starts = (
             [given]
@@ -194,6 +196,18 @@ class Fitter:
             if isinstance(leaf.kernel, WhiteKernel):
                 is_noise[leaf.slots.get("noise_level", [])] = True
         return is_noise
+
+
+def _start_within_bounds(kernel: Kernel) -> Floats:
+    with np.errstate(all="ignore"):
+        lower, upper = kernel.bounds.T
+        theta = np.clip(kernel.theta, lower, upper)
+    if not (lower <= upper).all() or not np.isfinite(theta).all():
+        raise ValueError(
+            f"The bounds of the kernel {kernel} must be pairs of positive "
+            "numbers, the lower first."
+        )
+    return theta
 
 
 def _pilot_sample(problem: Problem, kernel: Kernel) -> Problem:

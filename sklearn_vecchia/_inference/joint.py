@@ -24,7 +24,8 @@ from .._spatial.search import build_tree, find_nearest, search_chunks, spatial_o
 from .._spatial.tiling import invert
 from .blocks import report_jitter
 from .layout import Layout
-from .posterior import Posterior, distinct_rows
+from .posterior import Posterior
+from .repeats import distinct_rows
 
 # Close latent values of a smooth process are collinear in floating point. This share of
 # the variance, as noise on them, keeps the weights small.

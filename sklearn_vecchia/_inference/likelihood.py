@@ -12,7 +12,7 @@ from .._backends import Backend, collect
 from .._compiled.blocks import FAILED
 from .._compiled.emitter import LANES
 from .._compiled.jit import Floats
-from .._compiled.likelihood import Sums, add_blocks
+from .._compiled.likelihood import NUGGET, Sums, add_blocks
 from .blocks import supplied_matrices, workspace
 from .lowering import LoweredKernel, lower
 from .problem import Problem
@@ -95,7 +95,7 @@ class Likelihood:
         )
         # An optimiser may try kernels that overflow; they count as failures.
         with np.errstate(all="ignore"):
-            evaluation = self._profile(totals, lowered.jacobian)
+            evaluation = self._profile(totals, lowered)
         if evaluation is None:
             n_theta = len(lowered.jacobian)
             return Evaluation(
@@ -103,9 +103,9 @@ class Likelihood:
             )
         return evaluation
 
-    def _profile(self, totals: Totals, jacobian: Floats) -> Evaluation | None:
+    def _profile(self, totals: Totals, lowered: LoweredKernel) -> Evaluation | None:
         """Maximise over the mean. Row 0 of each quantity is its value, the rest changes."""
-        flat = totals.high + totals.low
+        flat, jacobian = totals.high + totals.low, lowered.jacobian
         if totals.jitter == FAILED or not np.isfinite(flat).all():
             return None
         n_points, n_terms = self.problem.design.shape
@@ -114,6 +114,11 @@ class Likelihood:
             flat, [1 + n_directions, len(flat) - n_directions**2]
         )
         products = products.reshape(1 + n_directions, n_terms + 1, -1)
+        information = information.reshape(n_directions, n_directions)
+        if self.problem.scatter is not None:
+            self._add_scatter(
+                lowered.program.nugget, log_determinant, products, information
+            )
         gram, cross = products[:, :n_terms, :n_terms], products[:, :n_terms, n_terms:]
         squares = products[:, n_terms, n_terms:].sum(axis=1)
 
@@ -130,7 +135,6 @@ class Likelihood:
         if not np.isfinite([value, *changes]).all():
             return None
 
-        information = information.reshape(n_directions, n_directions)
         information += np.tril(information, -1).T
         return Evaluation(
             value=float(value),
@@ -140,6 +144,26 @@ class Likelihood:
             weights=weights,
             weights_cov=weights_cov,
         )
+
+    def _add_scatter(
+        self,
+        nugget: float,
+        log_determinant: Floats,
+        products: Floats,
+        information: Floats,
+    ) -> None:
+        """Add the deviations of repeats from their means, which are pure noise."""
+        assert self.problem.scatter is not None
+        counts, n_dimensions, deviations = self.problem.scatter
+        noise = nugget + self.problem.noise[0]
+        log_determinant[0] += (
+            n_dimensions * np.log(2 * np.pi * noise) + np.log(counts).sum()
+        )
+        products[0] += deviations / noise
+        if len(information):
+            log_determinant[1 + NUGGET] += n_dimensions * nugget / noise
+            products[1 + NUGGET] -= deviations / noise * (nugget / noise)
+            information[NUGGET, NUGGET] += n_dimensions * (nugget / noise) ** 2 / 2
 
 
 def _invert_gram(gram: Floats) -> tuple[Floats, float]:

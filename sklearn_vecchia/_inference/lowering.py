@@ -99,6 +99,13 @@ def lower(
     )
 
 
+def uniform_noise(kernel: sk.Kernel, n_columns: int) -> float | None:
+    """Return the kernel's white noise, or None if it may vary from place to place."""
+    lowered = lower(kernel, n_columns)
+    is_nested = (lowered.program.steps["operation"] == covariance.WHITE).any()
+    return None if is_nested or lowered.fallback is not None else lowered.program.nugget
+
+
 def _is_compiled(node: Node) -> bool:
     if isinstance(node, Power):
         return node.exponent >= _SMALLEST_EXPONENT

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
+from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import Backend, spans
 from .._compiled.blocks import Observations, kriging_weights
@@ -13,11 +13,12 @@ from .._compiled.substitution import add_weighted
 from .._compiled.tree import Tree
 from .._spatial.search import as_points, build_tree, find_nearest
 from .blocks import supplied_matrices, workspace
-from .expression import Sum, is_noise, leaves, parse, parts
+from .expression import parse
 from .geometry import Metric, embed
-from .lowering import LoweredKernel, lower
+from .lowering import LoweredKernel, lower, uniform_noise
 from .mean import multiply
 from .problem import Problem
+from .repeats import distinct_rows
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,12 @@ class Covariance:
 
     @classmethod
     def of(cls, kernel: Kernel, n_columns: int) -> Self:
-        root, latent = parse(kernel, n_columns), lower(kernel, n_columns, latent=True)
-        varies = latent.fallback is not None or any(
-            leaf.is_a(WhiteKernel)
-            for term in parts(root, Sum)
-            if not is_noise(term)
-            for leaf in leaves(term)
+        return cls(
+            kernel,
+            lower(kernel, n_columns, latent=True),
+            Metric.of(parse(kernel, n_columns), n_columns),
+            uniform_noise(kernel, n_columns),
         )
-        noise = None if varies else lower(kernel, n_columns).program.nugget
-        return cls(kernel, latent, Metric.of(root, n_columns), noise)
 
     def points(self, coordinates: Floats) -> Floats:
         """Compute the features that the block routine reads."""
@@ -88,25 +86,6 @@ class Covariance:
         if self.latent.fallback is not None:
             entries = 2**20
         return max(entries // max(n_neighbors + 1, 32) ** 2, 1)
-
-
-def distinct_rows(points: Floats) -> tuple[Integers, Integers]:
-    """Return the first row of each distinct point, and which of them every row is."""
-    rows = np.arange(len(points))
-    # Most data have no repeats, which a sort of hashes shows quickly.
-    hashes = np.zeros(len(points), np.uint64)
-    for column in points.T:
-        hashes ^= (column + 0.0).view(np.uint64)
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= np.uint64(0x9E3779B97F4A7C15)
-    hashes.sort()
-    if (hashes[1:] != hashes[:-1]).all():
-        return rows, rows
-    order = np.lexsort(points.T)
-    is_first = np.r_[True, (points[order[1:]] != points[order[:-1]]).any(axis=1)]
-    first_of_row = np.empty_like(rows)
-    first_of_row[order] = order[is_first][np.cumsum(is_first) - 1]
-    return np.unique(first_of_row, return_inverse=True)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,21 @@
 """The data of a fit, apart from the kernel and the approximation."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._compiled.jit import Floats, Integers
 from .layout import Layout
 from .mean import MeanBasis, multiply
+
+
+class Scatter(NamedTuple):
+    """What is left of repeated rows once each site has been reduced to its mean."""
+
+    counts: Integers  # (n_sites,) rows behind each mean
+    n_dimensions: int  # rows less sites
+    products: Floats  # of the deviations, arranged as in the likelihood's sums
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,7 @@ class Problem:
     noise: Floats  # (n,) known variances
     is_restricted: bool  # REML
     log_volume: float
+    scatter: Scatter | None = None  # if rows are the means of sites
 
     @classmethod
     def build(
@@ -59,11 +68,19 @@ class Problem:
 
     def subset(self, rows: Integers) -> Self:
         """Keep some rows, on which the design may have a lower rank."""
-        design = self.design[rows]
+        design, scatter = self.design[rows], self.scatter
+        design = MeanBasis.spanning(design, has_intercept=False).design(design)
+        if scatter is not None:  # all of it stays, as evidence on the noise alone
+            n_terms, n_targets = design.shape[1], self.residuals.shape[1]
+            products = np.pad(
+                scatter.products[-1:, -n_targets:], [(n_terms, 0), (n_terms, 0)]
+            )
+            scatter = Scatter(scatter.counts[rows], scatter.n_dimensions, products)
         return replace(
             self,
             coordinates=self.coordinates[rows],
-            design=MeanBasis.spanning(design, has_intercept=False).design(design),
+            design=design,
             residuals=self.residuals[rows],
             noise=self.noise[rows],
+            scatter=scatter,
         )

@@ -158,5 +158,5 @@ def _bundle(tiles: Iterable[Tile], data: Observations, budget: float) -> list[Sh
         row_of[new] = np.arange(n_used, n_used := n_used + len(new))
         assembled.append(blocks._replace(members=row_of[positions][blocks.members]))
     rows = np.concatenate(used)
-    own = Observations(*(array.take(rows, axis=0) for array in data))
+    own = Observations(*(array[rows] if len(array) else array for array in data))
     return [shard for blocks in assembled for shard in Shard(own, blocks).split(budget)]

@@ -68,6 +68,9 @@ def observations(
         points=embed(problem.coordinates.take(rows, axis=0), features),
         noise=problem.noise[rows],
         values=np.hstack([problem.design, problem.residuals]).take(rows, axis=0),
+        shares=np.empty(0)
+        if problem.scatter is None
+        else 1 / problem.scatter.counts[rows],
     )
 
 

@@ -28,6 +28,16 @@ class Steps:
     neighbors: Any
     grouping: Any
 
+    @property
+    def are_built_in(self) -> bool:
+        """Whether all steps are ours, and so may be run on other rows than the user's."""
+        modules = [
+            type(step).__module__
+            for step in (self.ordering, self.neighbors, self.grouping)
+            if step is not None
+        ]
+        return all(module.startswith("sklearn_vecchia.") for module in modules)
+
     def complete(
         self, order: Integers, ordered_points: Floats, n_neighbors: int
     ) -> Structure:

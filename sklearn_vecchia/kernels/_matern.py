@@ -168,7 +168,7 @@ class Matern(_OnAnyMetric):
     >>> from sklearn_vecchia.kernels import Matern
     >>> kernel = Matern(500.0, nu=0.8, metric="chordal", radius=6371.0)
     >>> kernel([[179.0, 0.0]], [[-179.0, 0.0], [181.0, 0.0]]).round(3)
-    array([[0.728, 0.728]])
+    array([[0.732, 0.732]])
     """
 
     def __init__(

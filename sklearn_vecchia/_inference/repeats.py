@@ -1,0 +1,116 @@
+"""Rows that share a location.
+
+Once a site has more repeats than a conditioning set has room for, nearest neighbours
+see nothing but that site. The likelihood then splits the rows, exactly, into each
+site's mean and the independent scatter about it, and approximates only the means.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._compiled.jit import Floats, Integers
+from .geometry import embed
+from .lowering import lower, uniform_noise
+from .problem import Problem, Scatter
+from .structure import Structure
+
+_FEWEST_TO_POOL = 30
+
+
+def distinct_rows(points: Floats) -> tuple[Integers, Integers]:
+    """Return the first row of each distinct point, and which of them every row is."""
+    rows = np.arange(len(points))
+    # Most data have no repeats, which a sort of hashes shows quickly.
+    hashes = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        hashes ^= (column + 0.0).view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+    hashes.sort()
+    if (hashes[1:] != hashes[:-1]).all():
+        return rows, rows
+    order = np.lexsort(points.T)
+    is_first = np.r_[True, (points[order[1:]] != points[order[:-1]]).any(axis=1)]
+    first_of_row = np.empty_like(rows)
+    first_of_row[order] = order[is_first][np.cumsum(is_first) - 1]
+    return np.unique(first_of_row, return_inverse=True)
+
+
+def sites_of(problem: Problem, kernel: Kernel) -> tuple[Integers, Integers]:
+    """Return each site's first row, and each row's site."""
+    return distinct_rows(
+        embed(problem.coordinates, lower(kernel, problem.n_columns).features)
+    )
+
+
+def needs_pooling(problem: Problem, kernel: Kernel, n_neighbors: int) -> bool:
+    """Tell whether repeats would crowd out other sites, and all have the same noise."""
+    noise = uniform_noise(kernel, problem.n_columns)
+    if noise is None or np.ptp(problem.noise) > 0 or noise + problem.noise[0] == 0:
+        return False
+    return bool(
+        np.bincount(sites_of(problem, kernel)[1]).max()
+        > max(n_neighbors, _FEWEST_TO_POOL)
+    )
+
+
+def pooled(problem: Problem, kernel: Kernel) -> Problem:
+    """Replace rows by the means of their sites, and summarise the rest."""
+    firsts, sites = sites_of(problem, kernel)
+    counts, n_terms = np.bincount(sites), problem.design.shape[1]
+    values = np.hstack([problem.design, problem.residuals])
+    # Measuring from each site's first row makes equal values cancel exactly.
+    offsets = values - values[firsts][sites]
+    shifts = np.column_stack(
+        [np.bincount(sites, column) / counts for column in offsets.T]
+    )
+    means, offsets = values[firsts] + shifts, offsets - shifts[sites]
+    products = np.vstack(
+        [
+            np.einsum("ij,ik->jk", offsets[:, :n_terms], offsets),
+            (offsets**2).sum(axis=0),
+        ]
+    )
+    return replace(
+        problem,
+        coordinates=problem.coordinates[firsts],
+        design=means[:, :n_terms],
+        residuals=means[:, n_terms:],
+        noise=problem.noise[firsts],
+        scatter=Scatter(counts, len(sites) - len(firsts), products),
+    )
+
+
+def order_of_rows(site_order: Integers, firsts: Integers, sites: Integers) -> Integers:
+    """Put the first rows in their sites' order, then the repeats, site by site."""
+    repeats = np.delete(np.arange(len(sites)), firsts)
+    return np.r_[firsts[site_order], repeats[np.argsort(sites[repeats], kind="stable")]]
+
+
+def structure_of_rows(
+    of_sites: Structure, order: Integers, sites: Integers, n_neighbors: int
+) -> Structure:
+    """Extend a structure to repeats, each conditioned on the latest rows of its site."""
+    n_sites, n_rows = len(of_sites.order), len(order)
+    width = max(min(n_neighbors, n_rows - 1), of_sites.neighbors.shape[1])
+    neighbors = np.full((n_rows, width), -1, np.int32)
+    neighbors[:n_sites, : of_sites.neighbors.shape[1]] = of_sites.neighbors
+    by_site = np.argsort(sites[order], kind="stable")
+    site = sites[order][by_site]
+    for lag in range(1, width + 1):
+        is_repeat = site[lag:] == site[:-lag]
+        neighbors[by_site[lag:][is_repeat], lag - 1] = by_site[:-lag][is_repeat]
+    alone = of_sites.groups.max() + 1 + np.arange(n_rows - n_sites, dtype=np.int32)
+    return Structure(order, neighbors, np.r_[of_sites.groups, alone])
+
+
+def structure_of_sites(of_rows: Structure, sites: Integers) -> Structure:
+    """Undo `structure_of_rows`."""
+    n_sites = sites.max() + 1
+    return Structure(
+        sites[of_rows.order[:n_sites]],
+        of_rows.neighbors[:n_sites],
+        of_rows.groups[:n_sites],
+    )

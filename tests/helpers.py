@@ -1,0 +1,172 @@
+"""Data, shorthand, and slow but plain references that share no code with the package."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.base import BaseEstimator
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+
+
+def noisy_matern(length_scale=0.3, nu=1.5, noise=0.1, variance=2.0):
+    return ConstantKernel(variance) * Matern(length_scale, nu=nu) + WhiteKernel(noise)
+
+
+def fixed(kernel=None, **parameters):
+    """Make a regressor that keeps its kernel as given."""
+    return Vecchia(
+        noisy_matern() if kernel is None else kernel, optimizer=None, **parameters
+    )
+
+
+def exact(kernel=None, **parameters):
+    """Make one that also has enough neighbours to be exact."""
+    return fixed(kernel, n_neighbors=1000, n_neighbors_predict=1000, **parameters)
+
+
+def field(n, kernel=None, n_columns=2, seed=0, n_queries=15):
+    """Draw X, y from the exact model, with a mean of 3, and some queries."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, n_columns))
+    covariance = (noisy_matern() if kernel is None else kernel)(X) + 1e-10 * np.eye(n)
+    y = 3 + np.linalg.cholesky(covariance) @ rng.normal(size=n)
+    return X, y, rng.random((n_queries, n_columns))
+
+
+def waves(n, seed=0, noise=0.1):
+    """Make a large data set cheaply."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, 2))
+    y = np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1]) + np.abs(X[:, 0] - X[:, 1])
+    return X, y + noise * rng.normal(size=n)
+
+
+def grid(side, n_dimensions=2):
+    axes = np.meshgrid(*[np.linspace(0, 1, side)] * n_dimensions, indexing="ij")
+    return np.stack(axes, axis=-1).reshape(-1, n_dimensions)
+
+
+def brute_maxmin(X):
+    order = [np.argmin(((X - X.mean(axis=0)) ** 2).sum(axis=1))]
+    gaps = np.full(len(X), np.inf)
+    for _ in range(len(X) - 1):
+        gaps = np.minimum(gaps, sum((x - x[order[-1]]) ** 2 for x in X.T))
+        gaps[order[-1]] = -1
+        order.append(np.argmax(gaps))
+    return np.array(order)
+
+
+def brute_neighbors(X, count):
+    indices = np.full((len(X), count), -1)
+    for i in range(1, len(X)):
+        nearest = np.argsort(sum((x[:i] - x[i]) ** 2 for x in X.T), kind="stable")[
+            :count
+        ]
+        indices[i, : len(nearest)] = nearest
+    return indices
+
+
+def conditioning_sets(neighbors, groups):
+    """Apply the paper's definition of the grouped sets."""
+    unions = {}
+    for i, (row, group) in enumerate(zip(neighbors, groups, strict=True)):
+        unions.setdefault(group, set()).update([i, *row[row >= 0]])
+    return [sorted(j for j in unions[group] if j < i) for i, group in enumerate(groups)]
+
+
+def dense_factor(covariance, sets):
+    """Build the approximate inverse Cholesky factor, one regression per row."""
+    factor = np.zeros_like(covariance)
+    for i, given in enumerate(sets):
+        weights = np.linalg.solve(
+            covariance[np.ix_(given, given)], covariance[given, i]
+        )
+        factor[i, i], factor[i, given] = 1, -weights
+        factor[i] /= np.sqrt(covariance[i, i] - weights @ covariance[given, i])
+    return factor
+
+
+def implied_covariance(gp, kernel=None):
+    """Return the covariance of the training rows under a fitted approximation."""
+    kernel, X = kernel or gp.kernel_, gp.X_train_[gp.order_]
+    sets = conditioning_sets(gp.neighbors_, gp.groups_)
+    factor = dense_factor(kernel(X) + gp.alpha * np.eye(len(X)), sets)
+    ranks = np.argsort(gp.order_)
+    return np.linalg.inv(factor.T @ factor)[np.ix_(ranks, ranks)]
+
+
+def profile(covariance, design, y, restricted=False):
+    """Return the profile log-likelihood, the coefficients and their covariance."""
+    precision = np.linalg.inv(covariance)
+    coef_cov = np.linalg.inv(design.T @ precision @ design)
+    coef = coef_cov @ design.T @ precision @ y
+    residual = y - design @ coef
+    total = (
+        np.linalg.slogdet(2 * np.pi * covariance)[1] + residual @ precision @ residual
+    )
+    if restricted:
+        total -= np.linalg.slogdet(2 * np.pi * coef_cov)[1]
+    return -total / 2, coef, coef_cov
+
+
+def universal_kriging(kernel, X, y, queries, design, query_design, noise=1e-10):
+    covariance = kernel(X) + noise * np.eye(len(X))
+    _, coef, coef_cov = profile(covariance, design, y)
+    weights = np.linalg.solve(covariance, kernel(X, queries)).T
+    leftover = query_design - weights @ design
+    conditional = kernel(queries) - weights @ kernel(X, queries)
+    return weights @ y + leftover @ coef, conditional + leftover @ coef_cov @ leftover.T
+
+
+def ordinary_kriging(kernel, X, y, queries, noise=1e-10):
+    ones = np.ones((len(X), 1)), np.ones((len(queries), 1))
+    return universal_kriging(kernel, X, y, queries, *ones, noise)
+
+
+def nearest_rows(X, queries, count):
+    return np.argsort(cdist(queries, X), axis=1)[:, :count]
+
+
+def differences(function, theta, step=1e-5):
+    """Differentiate centrally, along a new last axis."""
+    steps = step * np.eye(len(theta))
+    return np.stack(
+        [(function(theta + h) - function(theta - h)) / (2 * step) for h in steps],
+        axis=-1,
+    )
+
+
+class Supplied(BaseEstimator):
+    """A user's step, which sets one attribute to a given value."""
+
+    def __init__(self, attribute, value):
+        self.attribute = attribute
+        self.value = value
+
+    def fit(self, X, y=None):
+        setattr(self, self.attribute, self.value)
+        return self
+
+
+def python_command(code):
+    prelude = f"import sys; sys.path.append({os.path.dirname(__file__)!r})\n"
+    return [sys.executable, "-c", prelude + textwrap.dedent(code)]
+
+
+def run_python(code, cwd=None, **environment):
+    """Run code in a new process, and return what it printed."""
+    done = subprocess.run(
+        python_command(code),
+        env=os.environ | environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

@@ -1,0 +1,70 @@
+"""Store models, with their results, for every later release to open.
+
+Run this once for each new storage format. Never replace or delete the files.
+"""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
+
+from sklearn_vecchia import VecchiaGaussianProcessRegressor
+from sklearn_vecchia._model import STORAGE_FORMAT
+from sklearn_vecchia.grouping import GreedyGrouping
+from sklearn_vecchia.kernels import AnisotropicMatern, Columns, SpaceTimeMatern
+from sklearn_vecchia.neighbors import OrderedNeighbors
+from sklearn_vecchia.ordering import MaxMinOrdering
+
+ATTRIBUTES = [
+    "X_train_", "y_train_", "intercept_", "coef_", "coef_cov_", "theta_cov_", "order_",
+    "neighbors_", "groups_", "n_iter_", "log_marginal_likelihood_value_",
+]  # fmt: skip
+
+
+def results(gp, queries):
+    """Compute everything that a stored model must still give."""
+    found = {name: getattr(gp, name) for name in ATTRIBUTES}
+    found["mean"], found["std"] = gp.predict(queries, return_std=True)
+    found["cov"] = gp.predict(queries, return_cov=True)[1]
+    found["likelihood"] = gp.log_marginal_likelihood(gp.kernel_.theta + 0.1)
+    found["factor"] = gp.inverse_cholesky().diagonal()
+    return found
+
+
+def main():
+    rng = np.random.default_rng(0)
+    X, queries = rng.random((60, 4)), rng.random((5, 4))
+    y = np.sin(4 * X[:, :2]) + X[:, 2:] + 0.1 * rng.normal(size=(60, 2))
+    signal = ConstantKernel(0.5) * SpaceTimeMatern(0.01, nu=0.8, metric="chordal")
+    elaborate = VecchiaGaussianProcessRegressor(
+        signal
+        + Columns(AnisotropicMatern((0.5, 2.0), angle=20.0), [0, 2])
+        + WhiteKernel(0.1),
+        n_neighbors=[4, 8],
+        ordering=MaxMinOrdering(columns=[-1]),
+        neighbors=OrderedNeighbors(columns=slice(0, -1)),
+        grouping=GreedyGrouping(20),
+        mean="linear",
+        covariates=[3],
+        criterion="reml",
+        optimizer=None,
+        prediction="joint",
+        normalize_y=True,
+        alpha=rng.random(60) / 10,
+    ).fit(X, y)
+    default = VecchiaGaussianProcessRegressor(n_neighbors=10).fit(X, y[:, 0])
+
+    folder = Path(__file__).parent / f"format_{STORAGE_FORMAT}"
+    folder.mkdir()
+    (folder / "default.pickle").write_bytes(pickle.dumps(default))
+    joblib.dump(elaborate, folder / "elaborate.joblib")
+    for name, gp in [("default", default), ("elaborate", elaborate)]:
+        np.savez_compressed(
+            folder / f"{name}.npz", queries=queries, **results(gp, queries)
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,243 @@
+"""The Dask backend, on worker processes of this machine."""
+
+import contextlib
+import gc
+import os
+import pickle
+import signal
+import sys
+import time
+
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import Supplied, Vecchia, fixed, noisy_matern, waves
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+from sklearn.model_selection import GridSearchCV
+
+from sklearn_vecchia._inference import likelihood, structure
+from sklearn_vecchia.grouping import GreedyGrouping
+from sklearn_vecchia.neighbors import OrderedNeighbors
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+
+X, Y = waves(30_000)
+QUERIES = np.random.default_rng(1).random((4500, 2))
+
+
+@contextlib.contextmanager
+def running_cluster(n_workers):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=1, silence_logs=50, **options
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def results(gp):
+    theta = gp.kernel_.theta
+    parts = [
+        theta,
+        gp.intercept_,
+        *gp.log_marginal_likelihood(theta + 0.1, True),
+        gp.sample_y(QUERIES, 130),
+    ]
+    for prediction in ("joint", "pointwise"):
+        parts += gp.set_params(prediction=prediction).predict(QUERIES, return_std=True)
+    return np.concatenate(parts, axis=None)
+
+
+def model(**parameters):
+    return Vecchia(n_neighbors=12, n_neighbors_predict=20, **parameters)
+
+
+@pytest.fixture(scope="module")
+def on_threads():
+    return model().fit(X, Y)
+
+
+def eventually(condition):
+    """Allow for the scheduler releasing results in the background."""
+    return any(condition() or time.sleep(0.1) for _ in range(100))
+
+
+@pytest.mark.parametrize("n_workers", [1, 2, 3])
+def test_results_equal_those_of_threads(n_workers, on_threads):
+    with running_cluster(n_workers):
+        assert_allclose(
+            results(model(backend="dask").fit(X, Y)),
+            results(on_threads),
+            rtol=0,
+            atol=1e-9,
+        )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="kills a process")
+@pytest.mark.parametrize("delay", [0, 0.5], ids=["during a step", "between steps"])
+def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
+    evaluate, passes = likelihood.Likelihood.__call__, []
+    with running_cluster(3) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def sabotaged(self, *arguments):
+            passes.append(self.backend.is_remote)
+            if self.backend.is_remote and sum(passes) == 3:
+                os.kill(victim, signal.SIGKILL)
+                time.sleep(delay)
+            return evaluate(self, *arguments)
+
+        monkeypatch.setattr(likelihood.Likelihood, "__call__", sabotaged)
+        gp = model(backend="dask").fit(X, Y)
+        monkeypatch.undo()
+        assert sum(passes) > 3
+        assert victim not in client.run(os.getpid).values()
+        assert_allclose(results(gp), results(on_threads), rtol=0, atol=1e-9)
+
+
+def test_a_model_outlives_its_cluster(on_threads):
+    with running_cluster(1):
+        gp = model(backend="dask").fit(X, Y)
+    loaded = pickle.loads(pickle.dumps(gp))
+    assert_array_equal(loaded.neighbors_, on_threads.neighbors_)
+    assert_array_equal(loaded.groups_, on_threads.groups_)
+    for survivor in (gp, loaded):
+        assert_allclose(results(survivor), results(on_threads), rtol=0, atol=1e-9)
+
+
+def test_errors_say_what_to_do(monkeypatch):
+    with pytest.raises(RuntimeError, match=r"needs a running client.*Client\(\)"):
+        model(backend="dask").fit(X, Y)
+    with pytest.raises(RuntimeError, match="needs a running client"):
+        fixed().fit(X[:9], Y[:9]).set_params(backend="dask").predict(X)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match="'dask' extra"):
+        model(backend="dask").fit(X, Y)
+
+
+class TestOnOneCluster:
+    @pytest.fixture(scope="class", autouse=True)
+    @staticmethod
+    def client():
+        with running_cluster(2) as client:
+            yield client
+
+    @pytest.mark.parametrize(
+        "parameters",
+        [
+            {"grouping": False, "ordering": "coordinate"},
+            {
+                "neighbors": OrderedNeighbors(5, columns=[0]),
+                "grouping": GreedyGrouping(candidates="owners"),
+            },
+            {
+                "grouping": Supplied("labels_", np.arange(len(X)) // 2),
+                "mean": "linear",
+                "criterion": "reml",
+            },
+        ],
+    )
+    def test_other_steps(self, parameters):
+        local, remote = (
+            fixed(n_neighbors=8, backend=name, **parameters).fit(X, Y)
+            for name in ("threads", "dask")
+        )
+        assert_allclose(
+            remote.log_marginal_likelihood(),
+            local.log_marginal_likelihood(),
+            rtol=0,
+            atol=1e-9,
+        )
+        assert_allclose(remote.theta_cov_, local.theta_cov_, rtol=1e-12)
+
+    def test_a_users_kernel_and_its_errors_travel(self):
+        class Fragile(RBF):
+            def __call__(self, X, Y=None, eval_gradient=False):
+                if self.length_scale > 5:
+                    raise ArithmeticError("too long")
+                return super().__call__(X, Y, eval_gradient)
+
+        gp = fixed(Fragile(0.2) + WhiteKernel(0.1), backend="dask").fit(
+            X[:500], Y[:500]
+        )
+        expected = (
+            fixed(RBF(0.2) + WhiteKernel(0.1))
+            .fit(X[:500], Y[:500])
+            .predict(QUERIES[:9])
+        )
+        assert_allclose(gp.predict(QUERIES[:9]), expected)
+        with pytest.raises(ArithmeticError, match="too long"):
+            gp.log_marginal_likelihood([3.0, 0.0])
+
+    def test_shards_stay_put_and_leave_with_the_model(self, client, monkeypatch):
+        monkeypatch.setattr(
+            structure.Steps, "complete", None
+        )  # no neighbours on the driver
+        others = set(client.who_has())
+
+        def holders():
+            held = client.who_has()
+            return sorted(
+                worker for key in held.keys() - others for worker in held[key]
+            )
+
+        gp = fixed(backend="dask").fit(X, Y)
+        transfers = client.run(
+            lambda dask_worker: dask_worker.state.transfer_incoming_count_total
+        )
+        for step in range(3):
+            gp.log_marginal_likelihood(gp.kernel_.theta + step, eval_gradient=True)
+        assert (
+            client.run(
+                lambda dask_worker: dask_worker.state.transfer_incoming_count_total
+            )
+            == transfers
+        )
+        assert eventually(lambda: holders() == sorted(client.nthreads()))
+
+        del gp
+        gc.collect()
+        assert eventually(lambda: not holders())
+
+    @pytest.mark.parametrize("n_targets", [1, 2])
+    def test_a_dask_array_is_predicted_lazily(self, n_targets):
+        gp = fixed().fit(X[:2000], np.column_stack([Y, -Y])[:2000, :n_targets])
+        expected = gp.predict(QUERIES, return_std=True)
+        lazy = gp.set_params(backend="dask").predict(
+            da.from_array(QUERIES, chunks=(1000, 1)), return_std=True
+        )
+        assert [(type(part), part.shape) for part in lazy] == [
+            (da.Array, expected[0].shape)
+        ] * 2
+        assert_array_equal(da.compute(*lazy), expected)
+
+        spoiled = gp.predict(da.from_array(QUERIES * np.nan))
+        with pytest.raises(ValueError, match="X contains NaN"):
+            spoiled.compute()
+        with pytest.raises(ValueError, match="X has 3 features"):
+            gp.predict(da.ones((5, 3)))
+
+    def test_a_search_on_the_same_cluster_does_not_deadlock(self):
+        def scores(backend):
+            search = GridSearchCV(
+                Vecchia(noisy_matern(), backend=backend),
+                {"n_neighbors": [5, 10]},
+                cv=3,
+                error_score="raise",
+            )
+            return search.fit(X[:1500], Y[:1500]).cv_results_["mean_test_score"]
+
+        expected = scores("threads")
+        with joblib.parallel_config("dask", n_jobs=-1):
+            assert_allclose(scores("dask"), expected, rtol=0, atol=1e-9)

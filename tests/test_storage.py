@@ -1,0 +1,83 @@
+"""Stored models open in a new process, and in every later release."""
+
+import io
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from helpers import Vecchia, run_python, waves
+from numpy.testing import assert_allclose, assert_array_equal
+from stored_models.make import results
+
+from sklearn_vecchia._model import STORAGE_FORMAT
+
+FOLDER = Path(__file__).parent / "stored_models"
+STORED = sorted([*FOLDER.glob("*/*.pickle"), *FOLDER.glob("*/*.joblib")])
+
+
+def test_every_format_has_fixtures():
+    assert {path.parent.name for path in STORED} == {
+        f"format_{k + 1}" for k in range(STORAGE_FORMAT)
+    }
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
+@pytest.mark.parametrize(
+    "path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_models_of_every_release_open_whole(path):
+    gp = joblib.load(path)
+    with np.load(path.with_suffix(".npz")) as expected:
+        for name, value in results(gp, expected["queries"]).items():
+            assert_allclose(value, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
+    assert gp.history_[-1]["kernel"] == gp.kernel_
+    assert "log-likelihood" in gp.summary()
+
+
+def test_a_new_process_gives_identical_results(tmp_path):
+    X, y = waves(9000)
+    gp = Vecchia(mean="linear", n_neighbors=10).fit(X, y, noise_variance=X[:, 0] / 1000)
+    (tmp_path / "gp.pickle").write_bytes(pickle.dumps(gp))
+    joblib.dump(gp, tmp_path / "gp.joblib")
+    run_python(
+        """
+        import joblib, numpy as np, pickle
+        from stored_models.make import results
+        models = [pickle.load(open("gp.pickle", "rb"))]
+        models += [joblib.load("gp.joblib", mmap_mode=mode) for mode in (None, "r")]
+        queries = models[0].X_train_[:40] + 0.01
+        found = [(results(gp, queries), gp.sample_y(queries, 3)) for gp in models]
+        joblib.dump(found, "found")
+        """,
+        cwd=tmp_path,
+    )
+    for found, draws in joblib.load(tmp_path / "found"):
+        assert_array_equal(draws, gp.sample_y(X[:40] + 0.01, 3))
+        for name, value in results(gp, X[:40] + 0.01).items():
+            assert_array_equal(found[name], value, err_msg=name)
+
+
+@pytest.mark.parametrize("path", STORED[-2:], ids=lambda path: path.name)
+def test_the_stored_state_names_no_private_module(path):
+    gp, named = joblib.load(path), set()
+    gp.sample_y(gp.X_train_)
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(gp))).load()
+    ours = {name for name in named if name.startswith("sklearn_vecchia")}
+    assert "sklearn_vecchia.VecchiaGaussianProcessRegressor" in ours
+    assert not [name for name in ours if "._" in name]
+
+
+def test_a_newer_format_is_refused():
+    state = Vecchia().fit(*waves(30)).__getstate__() | {
+        "_storage_format": STORAGE_FORMAT + 1
+    }
+    with pytest.raises(ValueError, match=f"format {STORAGE_FORMAT + 1}.*Upgrade"):
+        Vecchia().__setstate__(state)
