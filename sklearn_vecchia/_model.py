@@ -1,15 +1,10 @@
-"""A fitted model's private state, and the form in which it is stored.
-
-Stored state is plain arrays, numbers and public classes, so that private modules are
-free to move. Trees, tables and shards are rebuilt on first use.
-"""
+"""A fitted estimator's private state. Trees and shards are built on first use."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ._backends import Backend
@@ -17,40 +12,11 @@ from ._compiled.jit import Floats, Integers
 from ._inference import repeats
 from ._inference.approximation import Approximation, likelihood_on
 from ._inference.fitting import Stage
-from ._inference.layout import Layout
 from ._inference.likelihood import Likelihood
-from ._inference.mean import MeanBasis
 from ._inference.posterior import Posterior
 from ._inference.scoring import Outcome
 from ._inference.structure import Structure
 from ._training import TrainingData
-
-# Raise this when the stored state changes, and migrate older ones in `upgraded`.
-STORAGE_FORMAT = 1
-_DATA_FIELDS = ("noise", "is_restricted", "target_mean", "target_scale")
-_ESTIMATE_FIELDS = (
-    "kernel",
-    "weights",
-    "weights_cov",
-    "information",
-    "jitter",
-    "converged",
-    "is_pooled",
-    "is_from_cluster",
-)
-
-
-def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Check the format of an estimator's stored state, and return it without the number."""
-    state = dict(state)
-    stored_format = state.pop("_storage_format", None)
-    if stored_format != STORAGE_FORMAT:
-        raise ValueError(
-            f"This model was stored in format {stored_format}, but this version of "
-            f"sklearn-vecchia reads formats up to {STORAGE_FORMAT}. Upgrade "
-            "sklearn-vecchia to open models from a newer release."
-        )
-    return state
 
 
 @dataclass(eq=False)
@@ -113,10 +79,8 @@ class Model:
         if likelihood is None or likelihood.backend != backend:
             problem, structure = self.data.problem, self.structure
             if self.is_pooled:
-                _, sites = repeats.sites_of(problem, self.kernel)
-                problem, structure = (
-                    repeats.pooled(problem, self.kernel),
-                    repeats.structure_of_sites(structure, sites),
+                problem, structure = repeats.pooled_like(
+                    problem, self.kernel, structure
                 )
             likelihood = likelihood_on(problem, self.kernel, structure, backend)
             self.latest_likelihood = likelihood
@@ -148,24 +112,3 @@ class Model:
         if data.layout.basis.has_intercept:
             return data.target_mean + values[0], values[1:], covariance
         return data.target_mean.copy(), values, covariance
-
-    def to_plain(self) -> dict[str, Any]:
-        """Describe the model, except for the data that the estimator's attributes hold."""
-        return {
-            "data": {name: getattr(self.data, name) for name in _DATA_FIELDS},
-            "layout": asdict(self.data.layout),
-            "structure": dict(vars(self.structure)),
-            "estimate": {name: getattr(self, name) for name in _ESTIMATE_FIELDS},
-        }
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any], X: Floats, y: Floats) -> Self:
-        """Undo `to_plain`."""
-        layout = Layout(
-            **plain["layout"] | {"basis": MeanBasis(**plain["layout"]["basis"])}
-        )
-        data = TrainingData(np.asarray(X), np.asarray(y), layout, **plain["data"])
-        structure = Structure(
-            **{name: np.asarray(array) for name, array in plain["structure"].items()}
-        )
-        return cls(data, structure.order, lambda: structure, **plain["estimate"])

@@ -25,11 +25,12 @@ from ._inference.blocks import report_jitter
 from ._inference.factor import inverse_cholesky
 from ._inference.fitting import Fitter, Stage
 from ._inference.likelihood import inverse_information
-from ._inference.repeats import needs_pooling, pooled
+from ._inference.repeats import pooled_if_crowded
 from ._inference.scoring import Outcome
 from ._inference.starts import default_kernel
-from ._model import STORAGE_FORMAT, Model, upgraded
+from ._model import Model
 from ._predictor import Predictor
+from ._storage import from_stored, to_stored
 from ._summary import Summary, summarize
 from ._training import DEFAULT_ALPHA, TrainingData
 from ._validation import (
@@ -43,7 +44,7 @@ from ._validation import (
 
 
 class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Gaussian process regression in linear time, by Vecchia's approximation.
+    """Gaussian process regression for large data, by Vecchia's approximation.
 
     The points are put in order, each is conditioned on its nearest earlier neighbours,
     and points that share neighbours are grouped (Guinness 2018). Whatever
@@ -259,11 +260,8 @@ default="fisher_scoring"
                 else copy.deepcopy(self.kernel)
             )
             steps = _parameters.steps_of(self, random_state)
-            problem = data.problem
-            if steps.are_built_in and needs_pooling(problem, kernel, counts[-1]):
-                problem = pooled(problem, kernel)
             fitter = Fitter(
-                problem,
+                pooled_if_crowded(data.problem, kernel, steps, counts[-1]),
                 kernel,
                 steps,
                 backend,
@@ -284,7 +282,8 @@ default="fisher_scoring"
         for stage in stages:
             if stage.outcome is not Outcome.CONVERGED:
                 cause = (
-                    "no step raised the likelihood further. Try more noise, or another start"
+                    "no step raised the likelihood further, probably because of rounding "
+                    "error. Allow more noise, or center X if the kernel has a DotProduct"
                     if stage.outcome is Outcome.STALLED
                     else f"it reached max_iter={self.max_iter}. Increase max_iter"
                 )
@@ -447,7 +446,8 @@ default="fisher_scoring"
         eval_gradient : bool, default=False
             Whether to return the gradient too. `theta` must then be given.
         clone_kernel : bool, default=True
-            False writes `theta` into `kernel_`, as scikit-learn does. It is no faster.
+            False writes `theta` into `kernel_`, as scikit-learn does. It is no faster,
+            and predictions keep to the fitted kernel.
 
         Returns
         -------
@@ -546,15 +546,7 @@ default="fisher_scoring"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__(), _storage_format=STORAGE_FORMAT)
-        if "_model" in state:
-            state["_model"] = self._model.to_plain()
-        return state
+        return to_stored(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = upgraded(state)
-        if "_model" in state:
-            state["_model"] = Model.from_plain(
-                state["_model"], state["X_train_"], state["y_train_"]
-            )
-        super().__setstate__(state)
+        super().__setstate__(from_stored(state))

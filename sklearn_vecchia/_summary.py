@@ -24,6 +24,9 @@ class Summary(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)  # a pickle must not name this private class
+
     def _repr_html_(self) -> str:
         return self._html
 

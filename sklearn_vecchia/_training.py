@@ -26,6 +26,7 @@ class TrainingData:
     is_restricted: bool
     target_mean: Floats  # (n_targets,)
     target_scale: Floats
+    least_squares: Floats | None = None  # the baseline of a stored model's estimates
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any, noise_variance: Any) -> Self:
@@ -49,7 +50,7 @@ class TrainingData:
             targets = ((columns - mean) / scale).reshape(targets.shape)
 
         noise = read_variances(estimator.alpha, len(rows), "alpha").copy()
-        if estimator.kernel is None and noise.tolist()[:2] == [DEFAULT_ALPHA]:
+        if estimator.kernel is None and len(noise) == 1 and noise[0] == DEFAULT_ALPHA:
             noise[0] = 0.0  # a fixed variance would make the units of y matter
         if noise_variance is not None:
             if np.ptp(scale) > 1e-12 * scale[0]:
@@ -76,5 +77,10 @@ class TrainingData:
     def problem(self) -> Problem:
         targets = self.y.reshape(len(self.y), -1)
         return Problem.build(
-            self.X, self.layout, targets, self.noise, self.is_restricted
+            self.X,
+            self.layout,
+            targets,
+            self.noise,
+            self.is_restricted,
+            self.least_squares,
         )

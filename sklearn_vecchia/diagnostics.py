@@ -1,9 +1,10 @@
 """Measure the approximation: are there enough neighbours for these points?
 
-Each function uses `kernel_` if the estimator is fitted, and otherwise `kernel`. None
+Each function uses the fitted kernel if there is one, and otherwise `kernel`. None
 looks at targets, and all take the mean as known.
 """
 
+import copy
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
@@ -23,6 +24,7 @@ from ._inference.expression import parse
 from ._inference.geometry import Metric
 from ._inference.layout import Layout
 from ._inference.problem import Problem
+from ._inference.repeats import pooled_if_crowded, pooled_like
 from ._inference.shards import build_shards
 from ._inference.starts import prior_kernel
 from ._inference.structure import Steps, Structure
@@ -84,6 +86,7 @@ def kl_divergence(
     """
     with running_with(estimator.n_jobs, verbose=0):
         study = _Study.of(estimator, X)
+        _warn_of_a_stand_in_kernel(estimator)
         problem, kernel, structure = study.problem, study.kernel, study.structure
         if reference_neighbors is None and len(problem) > _MOST_DENSE_ROWS:
             reference_neighbors = 4 * structure.neighbors.shape[1]
@@ -141,6 +144,7 @@ def relative_efficiency(
     """
     with running_with(estimator.n_jobs, verbose=0):
         study = _Study.of(estimator, X)
+        _warn_of_a_stand_in_kernel(estimator)
         n_rows, n_dims = len(study.problem), study.kernel.n_dims
         advice = "Pass the rows of a smaller region, at their full density."
         if n_rows > _MOST_DENSE_ROWS:
@@ -239,17 +243,27 @@ class _Study:
         problem = Problem.build(
             rows, layout, np.zeros((len(rows), 1)), noise, is_restricted=False
         )
+        count = _parameters.neighbor_counts(estimator.n_neighbors)[-1]
+        steps = _parameters.steps_of(
+            estimator, check_random_state(copy.copy(estimator.random_state))
+        )
+        if structure is None:
+            problem = pooled_if_crowded(problem, kernel, steps, count)
+        elif model.is_pooled:
+            problem, structure = pooled_like(problem, kernel, structure)
         points = Metric.of(parse(kernel, problem.n_columns), problem.n_columns)(
             problem.coordinates
         )
         if structure is None:
-            steps = _parameters.steps_of(
-                estimator, check_random_state(estimator.random_state)
-            )
             order = steps.order(points)
-            structure = steps.complete(
-                order,
-                points[order],
-                _parameters.neighbor_counts(estimator.n_neighbors)[-1],
-            )
+            structure = steps.complete(order, points[order], count)
         return cls(problem, kernel, points, structure)
+
+
+def _warn_of_a_stand_in_kernel(estimator: VecchiaGaussianProcessRegressor) -> None:
+    if estimator.kernel is None and not estimator.__sklearn_is_fitted__():
+        warnings.warn(
+            "With kernel=None and no fit, this measures scikit-learn's default prior, not "
+            "the kernel that fit would estimate. Fit first, or pass a kernel.",
+            stacklevel=4,
+        )

@@ -32,7 +32,8 @@ class GreedyGrouping(BaseEstimator):
     ----------
     max_size : int or "auto", default="auto"
         No merge makes a block larger than this. "auto" is ``4 * (n_neighbors + 1)``
-        for ``candidates="all"``, and no cap for "owners", whose blocks stay small.
+        for ``candidates="all"``, and four times that for "owners", whose blocks
+        stay smaller by themselves.
     candidates : {"all", "owners"}, default="all"
         "all" proposes to merge the blocks that hold the point and its neighbour, as in
         the pseudocode of Guinness (2018). "owners" is the rule behind that paper's
@@ -89,6 +90,6 @@ class GreedyGrouping(BaseEstimator):
     def _rule(self, n_neighbors: int) -> tuple[int, bool]:
         """Return the size cap, and whether only owners merge."""
         owners_only = self.candidates == "owners"
-        automatic = MAX_BLOCK_SIZE if owners_only else 4 * (n_neighbors + 1)
+        automatic = (16 if owners_only else 4) * (n_neighbors + 1)
         max_size = automatic if self.max_size == "auto" else int(self.max_size)
         return min(max_size, MAX_BLOCK_SIZE), owners_only

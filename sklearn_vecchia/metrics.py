@@ -193,14 +193,16 @@ class _Scorer:
     level: float
 
     def __call__(self, estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
-        # A search's own `predict` takes no options.
-        mean, std = getattr(estimator, "best_estimator_", estimator).predict(
-            X, return_std=True
-        )
+        mean, std = _mean_and_std(estimator, X)
         return _SCORES[self.name](y, mean, std, self.level)
 
     def __repr__(self) -> str:
         return f"get_scorer({self.name!r}, level={self.level})"
+
+
+def _mean_and_std(estimator: Any, X: Any) -> tuple[Any, Any]:
+    # A fitted search's own `predict` takes no options.
+    return getattr(estimator, "best_estimator_", estimator).predict(X, return_std=True)
 
 
 def _standardized(errors: Floats, std: Floats) -> Floats:

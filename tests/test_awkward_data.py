@@ -145,7 +145,8 @@ def test_repeats_that_cannot_be_pooled_stay_linear(rng):
         rng.normal(size=300_000),
         1 + rng.random(300_000),
     )
-    gp = fixed(n_neighbors=5).fit(X, y, noise_variance=noise)
+    with pytest.warns(UserWarning, match="300,000 rows.*Average them"):
+        gp = fixed(n_neighbors=5).fit(X, y, noise_variance=noise)
     assert (gp.neighbors_[5:] == np.arange(5)).all()
 
 
@@ -209,6 +210,11 @@ def test_an_invalid_kernel_is_an_error_and_has_no_likelihood():
     value, gradient = gp.log_marginal_likelihood(kernel.theta, eval_gradient=True)
     assert value == -np.inf
     assert not gradient.any()
+
+
+def test_scaled_distances_that_overflow_mean_independence():
+    draws = Vecchia(RBF(1e-160)).sample_y(RNG.random((600, 2)), 50)
+    assert draws.std(axis=0) == pytest.approx(1, abs=0.15)
 
 
 def test_collinear_covariates_get_the_minimum_norm():

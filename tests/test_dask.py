@@ -1,6 +1,7 @@
 """The Dask backend, on worker processes of this machine."""
 
 import contextlib
+import copy
 import gc
 import os
 import pickle
@@ -104,6 +105,27 @@ def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
         assert sum(passes) > 3
         assert victim not in client.run(os.getpid).values()
         assert_allclose(results(gp), results(on_threads), rtol=0, atol=1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="kills a process")
+def test_predictions_survive_lost_workers(on_threads, monkeypatch):
+    gp = copy.deepcopy(on_threads).set_params(prediction="pointwise")
+    expected = gp.predict(QUERIES)
+    with running_cluster(2) as client:
+        lazy = gp.set_params(backend="dask").predict(
+            da.from_array(QUERIES, chunks=(2000, 2))
+        )
+        victims, scatter = list(client.run(os.getpid).values()), client.scatter
+
+        def sabotaged(*arguments, **options):
+            if victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+            return scatter(*arguments, **options)
+
+        monkeypatch.setattr(client, "scatter", sabotaged)
+        assert_array_equal(gp.predict(QUERIES), expected)
+        assert not victims
+        assert_array_equal(lazy.compute(), expected)
 
 
 def test_a_model_outlives_its_cluster(on_threads):

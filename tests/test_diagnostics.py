@@ -120,6 +120,29 @@ def test_group_statistics_count_the_papers_sets():
     )
 
 
+def test_pooled_repeats_are_judged_as_they_are_fitted(rng):
+    X = rng.random((12, 2))[
+        np.r_[np.arange(12), np.zeros(40, int), rng.integers(0, 12, 60)]
+    ]
+    for gp in (fixed(alpha=0.02), fixed(alpha=0.02).fit(X, X[:, 0])):
+        assert kl_divergence(gp, X) < 1e-10
+        assert_allclose(relative_efficiency(gp, X), 1, rtol=1e-6)
+        assert group_statistics(gp, X)["max_neighbors"] == 11
+    # With targets of zero, the likelihood falls by what the divergence gains.
+    few, dense = (
+        gp.fit(X, np.zeros(len(X)))
+        for gp in (fixed(n_neighbors=1, mean="zero"), exact(mean="zero"))
+    )
+    assert kl_divergence(few, X) == pytest.approx(
+        dense.log_marginal_likelihood() - few.log_marginal_likelihood()
+    )
+
+
+def test_an_unfitted_default_kernel_is_not_passed_off_as_the_model(rng):
+    with pytest.warns(UserWarning, match="default prior"):
+        kl_divergence(Vecchia(), 100 * rng.random((50, 2)))
+
+
 def test_what_cannot_be_measured_is_refused(rng):
     with pytest.raises(np.linalg.LinAlgError, match="exact covariance is singular"):
         kl_divergence(fixed(RBF(), alpha=0), grid(20))

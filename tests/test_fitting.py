@@ -60,7 +60,7 @@ def test_scoring_never_accepts_a_worse_step():
         space,
         200,
         1e-8,
-        lambda _, found: accepted.append(found.value) or True,
+        lambda theta: accepted.append(evaluate(theta).value) or True,
     )
     assert result.outcome is Outcome.CONVERGED
     assert len(accepted) < result.n_iter - 1, "some step should have been refused"
@@ -123,6 +123,44 @@ def test_default_starts_reach_the_optimum_in_any_units(kernel, units, optimizer)
     gp = Vecchia(C() * kernel + White(), optimizer=optimizer).fit(X * units + 4e6, y)
     assert gp.log_marginal_likelihood() == pytest.approx(expected, abs=0.3)
     assert expected > fixed().fit(X, y).log_marginal_likelihood()
+
+
+@pytest.mark.parametrize(("n", "frequency"), [(1000, 300), (20_000, 3000)])
+def test_fine_structure_on_a_trend_is_not_taken_for_noise(n, frequency, rng):
+    X = rng.random((n, 1))
+    y = np.sin(frequency * X[:, 0]) + 3 * X[:, 0] + 0.3 * rng.normal(size=n)
+    assert Vecchia(C() * Matern() + White()).fit(
+        X, y
+    ).kernel_.k2.noise_level == pytest.approx(0.09, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_both_optimizers_settle_quietly_on_noise_free_data(seed):
+    X = np.random.default_rng(seed).random((1000, 1))
+    y = np.sin(6 * X[:, 0]) * np.cos(3 * X[:, 0])
+    values = [
+        Vecchia(optimizer=name).fit(X, y).log_marginal_likelihood()
+        for name in ("fisher_scoring", "fmin_l_bfgs_b")
+    ]
+    assert values[0] == pytest.approx(values[1], abs=0.2)
+
+
+def test_a_wild_row_with_no_weight_does_not_raise_the_noise_floor():
+    (X, y), noise = waves(1000), np.r_[1e20, np.zeros(999)]
+    expected = Vecchia().fit(X[1:], y[1:]).kernel_.k2.noise_level
+    gp = Vecchia().fit(X, np.r_[1e6, y[1:]], noise_variance=noise)
+    assert gp.kernel_.k2.noise_level == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("value", [0.0, 5e6])
+def test_the_default_kernel_ignores_a_constant_column(value):
+    X, y = waves(400)
+    gp = Vecchia().fit(np.c_[X, np.full(400, value)], y)
+    assert_allclose(
+        gp.predict(np.c_[X, np.full(400, value + 1)]),
+        Vecchia().fit(X, y).predict(X),
+        atol=2e-3,
+    )
 
 
 def test_structure_finer_than_the_pilots_spacing_is_found(rng):

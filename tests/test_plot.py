@@ -8,7 +8,7 @@ from helpers import Vecchia, conditioning_sets, field, fixed, noisy_matern
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_vecchia import plot
 
@@ -39,6 +39,16 @@ def test_maps_show_the_predictions_the_right_way_round():
         "north",
     )
     assert len(display.figure_.axes) == 4
+
+
+def test_a_pipeline_gets_dates_on_the_grid():
+    X = pd.DataFrame(
+        {"x": np.arange(20.0), "t": pd.date_range("2020-01-01", periods=20)}
+    )
+    days = FunctionTransformer(lambda table: table.assign(t=table.t.dt.day))
+    pipeline = make_pipeline(days, fixed()).fit(X, X.x)
+    display = plot.PredictionMapDisplay.from_estimator(pipeline, X, grid_resolution=20)
+    assert_allclose(display.mean.diagonal(), pipeline.predict(X))
 
 
 def test_calibration_tells_a_true_model_from_an_overconfident_one():

@@ -94,6 +94,21 @@ class TestAnyThreadCount:
             list(pool.map(caller, range(4)))
         assert 2 < np.median(counts) <= 8  # 32 if each caller took every core
 
+    def test_a_helper_that_gave_way_comes_back(self, monkeypatch):
+        monkeypatch.setattr(thread_settings, "_cpu_count", lambda _: 2)
+
+        def task(index):
+            if index == 3:
+                rival = threading.Thread(
+                    target=collect, args=(THREADS, time.sleep, [0.02] * 3)
+                )
+                rival.start()
+                rival.join()
+            time.sleep(0.005)
+            return threading.get_ident()
+
+        assert len(set(collect(THREADS, task, range(80))[40:])) == 2
+
     def test_an_error_on_any_thread_reaches_the_caller(self):
         before = threading.active_count()
         with pytest.raises(ZeroDivisionError):

@@ -4,13 +4,15 @@ Inputs are scattered from this process, so Dask cannot recompute what a lost wor
 held. This module can: it remembers how each kept result was made.
 """
 
+import asyncio
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -115,8 +117,9 @@ class Cluster:
         job = _Parcel((function, shared))
         with _off_duty(), progress(label, len(items)) as bar:
 
-            def receive(index: int, future: Any, _: str) -> None:
-                deliver(index, future.result().value)
+            def receive(index: int, future: Any, worker: str) -> None:
+                result = self._watched(partial(self.client.gather, future), [worker])
+                deliver(index, result.value)
                 bar.update()
 
             self._complete(job, items, range(len(items)), receive)
@@ -133,8 +136,15 @@ class Cluster:
         self, function: Callable[..., Any], rows: Any, shared: Sequence[Any], width: int
     ) -> Any:
         """Lazily map blocks of a Dask array's rows to `width` columns of floats."""
+        import dask
+
         rows = rows.rechunk({1: -1})
-        job = self._broadcast(_Parcel((function, shared)))
+        # As a task, not as scattered data, so that Dask can recompute it for as long as
+        # the array lives.
+        with dask.config.set(
+            {"distributed.admin.large-graph-warning-threshold": "1TB"}
+        ):
+            job = self.client.submit(_identity, _Parcel((function, shared)), pure=False)
         return rows.map_blocks(
             _call_on_rows,
             job,
@@ -149,8 +159,31 @@ class Cluster:
             workers = self.client.nthreads()
         return dict(sorted(workers.items()))
 
-    def _broadcast(self, job: _Parcel) -> Any:
-        return self.client.scatter(job, broadcast=True, hash=False)
+    def _call_roll(self, expected: Iterable[str]) -> None:
+        if set(expected) - set(self.client.nthreads()):
+            raise ConnectionError("A worker has left the cluster.")
+
+    def _watched(self, method: Callable[..., Any], workers: list[str]) -> Any:
+        """Call a client's method. Left alone, it could wait for a dead worker for ever."""
+
+        async def call() -> Any:
+            return await method(asynchronous=True)
+
+        pending = asyncio.run_coroutine_threadsafe(
+            call(), self.client.loop.asyncio_loop
+        )
+        try:
+            while not futures.wait([pending], _SECONDS_BETWEEN_ROLL_CALLS).done:
+                self._call_roll(workers)
+            return pending.result()
+        except OSError as error:
+            raise ConnectionError("A worker could not be reached.") from error
+        finally:
+            pending.cancel()
+
+    def _scatter(self, parcel: _Parcel, workers: list[str]) -> Any:
+        send = partial(self.client.scatter, parcel, workers, broadcast=True, hash=False)
+        return self._watched(send, workers)
 
     def _restore(self, kept: _Kept) -> None:
         """Compute whatever no living worker holds."""
@@ -188,7 +221,7 @@ class Cluster:
                     receive(index, future, worker)
                     del unfinished[index]
                 return
-            except (CancelledError, KilledWorker, ConnectionError) as error:
+            except (futures.CancelledError, KilledWorker, ConnectionError) as error:
                 if not attempts_left:
                     raise RuntimeError(
                         f"Dask workers were lost {_ATTEMPTS} times in a row. Their logs "
@@ -208,7 +241,7 @@ class Cluster:
         workers = self._workers()
         threads = [worker for worker, count in workers.items() for _ in range(count)]
         # A step's parameters are small enough to travel with each task.
-        shared = job if isinstance(items, _Kept) else self._broadcast(job)
+        shared = job if isinstance(items, _Kept) else self._scatter(job, list(workers))
         running: dict[Any, tuple[int, str]] = {}
         idle, waiting = threads * _TASKS_PER_THREAD, iter(indices)
         while True:
@@ -220,7 +253,7 @@ class Cluster:
                     else (_Parcel(items[index]), worker)
                 )
                 if sys.getsizeof(item) > 2**20:  # too large for the scheduler to hold
-                    item = self.client.scatter(item, workers=[worker], hash=False)
+                    item = self._scatter(item, [worker])
                 future = self.client.submit(
                     _call, item, shared, workers=[worker], pure=False
                 )
@@ -232,32 +265,32 @@ class Cluster:
                     list(running), _SECONDS_BETWEEN_ROLL_CALLS, "FIRST_COMPLETED"
                 ).done
             except TimeoutError:
-                if {worker for _, worker in running.values()} - set(
-                    self.client.nthreads()
-                ):
-                    raise ConnectionError("A worker has left the cluster.") from None
+                self._call_roll(worker for _, worker in running.values())
                 continue
             for future in done:
                 index, worker = running.pop(future)
+                if future.status == "error":
+                    future.result()  # raises the task's own exception
                 if future.status != "finished":
-                    future.result(timeout=0)  # raises what went wrong
+                    raise ConnectionError("A result was lost with its worker.")
                 idle.append(worker)
                 yield index, future, worker
+
+
+def _identity(parcel: _Parcel) -> _Parcel:
+    return parcel
 
 
 def _call_on_rows(rows: Any, job: _Parcel) -> Any:
     return _call(_Parcel(rows), job).value
 
 
-@contextmanager
-def _off_duty() -> Iterator[None]:
+def _off_duty() -> AbstractContextManager[Any]:
     """Inside a task, as in a parallel search, free the worker's thread while we wait."""
     import distributed
 
     try:
         distributed.get_worker()
     except ValueError:
-        yield
-    else:
-        with distributed.worker_client():
-            yield
+        return nullcontext()
+    return distributed.worker_client()

@@ -6,43 +6,63 @@ nothing to break in a fork, and Ctrl-C waits for one chunk at most.
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from .settings import allotted_cores, progress, running_with, thread_count
 
+_SECONDS_BETWEEN_LOOKS = 0.001
+
 # Every thread now working, so that concurrent calls share the cores.
-_working: set[object] = set()
+_working: set[int] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_working.clear)
+
+
+@contextmanager
+def _occupying_a_core() -> Iterator[None]:
+    me = threading.get_ident()
+    is_nested = me in _working
+    try:
+        _working.add(me)
+        with running_with(n_jobs=1, verbose=0):
+            yield
+    finally:
+        if not is_nested:
+            _working.discard(me)
 
 
 class _Job:
     """A queue of indices that several threads drain."""
 
     def __init__(self, task: Callable[[int], None], count: int) -> None:
-        self.task, self.remaining = task, iter(range(count))
-        self.lock = threading.Lock()
+        self.task, self.remaining = task, deque(range(count))
         self.errors: list[BaseException] = []
 
     def step(self) -> bool:
-        with self.lock:
-            index = None if self.errors else next(self.remaining, None)
-        if index is not None:
-            self.task(index)
-        return index is not None
+        try:
+            index = self.remaining.popleft()
+        except IndexError:
+            return False
+        self.task(index)
+        return True
 
     def assist(self, cores: int) -> None:
-        """Work until the queue is empty or other callers need the core."""
-        _working.add(me := object())
+        """Work whenever other callers leave a core free."""
         try:
-            with running_with(n_jobs=1, verbose=0):
-                while len(_working) <= cores and self.step():
-                    pass
+            while self.remaining:
+                if len(_working) >= cores:
+                    time.sleep(_SECONDS_BETWEEN_LOOKS)
+                    continue
+                with _occupying_a_core():
+                    while len(_working) <= cores and self.step():
+                        pass
         except BaseException as error:
             self.errors.append(error)
-        finally:
-            _working.discard(me)
+            self.remaining.clear()
 
 
 class Threads:
@@ -81,24 +101,20 @@ class Threads:
 
 
 def _drain(job: _Job, n_threads: int) -> None:
-    helpers, cores, me = [], allotted_cores(), object()
+    helpers = []
     try:
-        _working.add(me)
-        for _ in range(min(n_threads - 1, cores - len(_working))):
-            helper = threading.Thread(target=job.assist, args=(cores,), daemon=True)
-            try:
-                helper.start()
-            except RuntimeError:  # the system allows no more threads
-                break
-            helpers.append(helper)
-        with running_with(n_jobs=1, verbose=0):
+        with _occupying_a_core():
+            with suppress(RuntimeError):  # the system allows no more threads
+                for _ in range(n_threads - 1):
+                    helper = threading.Thread(
+                        target=job.assist, args=[allotted_cores()], daemon=True
+                    )
+                    helper.start()
+                    helpers.append(helper)
             while job.step():
                 pass
-    except BaseException as error:
-        job.errors.append(error)
-        raise
     finally:
-        _working.discard(me)
+        job.remaining.clear()
         for helper in helpers:
             helper.join()
     if job.errors:

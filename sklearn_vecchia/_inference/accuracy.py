@@ -1,11 +1,14 @@
 """Compare the approximation with the exact model, by dense linear algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, sparse
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, collect, spans
-from .._compiled.jit import Floats
+from .._compiled.jit import Floats, Integers
+from .._compiled.likelihood import NUGGET
 from .._compiled.substitution import substitute
 from .._compiled.tiles import TILE_SIZE
 from .._compiled.vectors import aligned_zeros
@@ -13,6 +16,7 @@ from .approximation import likelihood_on
 from .blocks import report_jitter
 from .factor import inverse_cholesky
 from .likelihood import inverse_information
+from .lowering import lower
 from .problem import Problem
 from .structure import Structure
 
@@ -23,6 +27,8 @@ def approximate_log_determinant(
     problem: Problem, kernel: Kernel, structure: Structure
 ) -> float:
     """Read the log-determinant off the likelihood of a problem whose targets are zero."""
+    if problem.scatter is not None:  # which is exact, so only the sites' means count
+        problem = replace(problem, scatter=problem.scatter._replace(n_dimensions=0))
     evaluation = likelihood_on(problem, kernel, structure, THREADS)(kernel)
     report_jitter(evaluation.jitter, kernel)
     return -2 * evaluation.value - len(problem) * float(np.log(2 * np.pi))
@@ -35,7 +41,25 @@ def exact_log_determinant(problem: Problem, kernel: Kernel) -> float:
         covariance[span, span] = kernel(X[span]) + np.diag(problem.noise[span])
         if span.stop < len(X):
             covariance[span, span.stop :] = kernel(X[span], X[span.stop :])
-    return 2 * float(np.log(_cholesky(covariance.T).diagonal()).sum())
+    covariance[np.diag_indices_from(covariance)] -= _noise_averaged_out(problem, kernel)
+    return float(
+        2 * np.log(_cholesky(covariance.T).diagonal()).sum()
+        + np.log(_counts(problem)).sum()
+    )
+
+
+def _counts(problem: Problem) -> Integers:
+    return (
+        np.ones(len(problem), int)
+        if problem.scatter is None
+        else problem.scatter.counts
+    )
+
+
+def _noise_averaged_out(problem: Problem, kernel: Kernel) -> Floats:
+    """Return how much less noise each site's mean has than a single row."""
+    nugget = lower(kernel, problem.n_columns).program.nugget
+    return (nugget + problem.noise) * (1 - 1 / _counts(problem))
 
 
 def efficiencies(problem: Problem, kernel: Kernel, structure: Structure) -> Floats:
@@ -43,10 +67,26 @@ def efficiencies(problem: Problem, kernel: Kernel, structure: Structure) -> Floa
     covariance, gradient = kernel(
         problem.coordinates[structure.order], eval_gradient=True
     )
-    covariance[np.diag_indices_from(covariance)] += problem.noise[structure.order]
+    diagonal, lowered = (
+        np.diag_indices_from(covariance),
+        lower(kernel, problem.n_columns, gradient=True),
+    )
+    noise_gradient = lowered.jacobian[:, NUGGET] * lowered.program.nugget
+    covariance[diagonal] += (problem.noise - _noise_averaged_out(problem, kernel))[
+        structure.order
+    ]
+    gradient[diagonal] -= np.outer(
+        1 - 1 / _counts(problem)[structure.order], noise_gradient
+    )
+    of_scatter = np.zeros((kernel.n_dims, kernel.n_dims))
+    if problem.scatter is not None:
+        relative = noise_gradient / (lowered.program.nugget + problem.noise[0])
+        of_scatter += problem.scatter.n_dimensions / 2 * np.outer(relative, relative)
+
     factor = _cholesky(covariance.copy().T)
     exact = inverse_information(
-        _half_traces(
+        of_scatter
+        + _half_traces(
             [_whitened(gradient[..., k], factor) for k in range(kernel.n_dims)]
         )
     )
@@ -56,7 +96,7 @@ def efficiencies(problem: Problem, kernel: Kernel, structure: Structure) -> Floa
     changes = (
         _precision_change(problem, kernel, structure, k) for k in range(kernel.n_dims)
     )
-    score_covariance = _half_traces(
+    score_covariance = of_scatter + _half_traces(
         [_product(change, covariance) for change in changes]
     )
     likelihood = likelihood_on(problem, kernel, structure, THREADS)

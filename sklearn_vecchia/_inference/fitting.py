@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
-from .._backends import THREADS, Backend
+from .._backends import THREADS, Backend, collect
 from .._backends.settings import progress, quietly
 from .._compiled.jit import Floats
 from .._spatial.search import build_tree, find_nearest
@@ -120,7 +120,7 @@ class Fitter:
         return [random_state.uniform(lower, lower + width) for _ in range(count)]
 
     def _pilot_estimate(self, given: Floats) -> Floats:
-        """Fit a small sample from the user's start and the data's; keep the better."""
+        """Fit a small sample from the user's start and the data's; keep the best."""
         with quietly():
             pilot = replace(
                 self,
@@ -130,10 +130,17 @@ class Fitter:
                 optimizer="fisher_scoring",
                 tol=max(self.tol, _PILOT_TOL),
             )
-            starts = [start_from_data(self.kernel, pilot.problem), given]
-            if np.abs(starts[0] - given).max() < 0.5:
-                del starts[0]
-            stages = [pilot._stage(_PILOT_NEIGHBORS, [theta])[0] for theta in starts]
+            starts = [given]
+            for n_rows in (None, len(self.problem)):
+                start = start_from_data(self.kernel, pilot.problem, n_rows)
+                if all(np.abs(start - other).max() > 0.5 for other in starts):
+                    starts.append(start)
+            # Small passes are mostly Python, so whole fits share the threads better.
+            stages = collect(
+                THREADS,
+                lambda theta: pilot._stage(_PILOT_NEIGHBORS, [theta])[0],
+                starts,
+            )
         return max(stages, key=lambda stage: stage.evaluation.value).kernel.theta
 
     def _stage(self, count: int, starts: list[Floats]) -> tuple[Stage, Approximation]:
@@ -176,18 +183,17 @@ class Fitter:
             for rival in starts[1:]:
                 if evaluate(rival, gradient=False).value > current.value:
                     theta, current = rival, evaluate(rival)
+            space = Space(self.kernel.bounds, self._noise_slots())
             if self.optimizer == "fmin_l_bfgs_b":
-                return lbfgs(
-                    evaluate, theta, current, self.kernel.bounds, max_iter, self.tol
-                )
+                return lbfgs(evaluate, theta, current, space, max_iter, self.tol)
             return fisher_scoring(
                 evaluate,
                 theta,
                 current,
-                Space(self.kernel.bounds, self._noise_slots()),
+                space,
                 max_iter,
                 self.tol,
-                lambda theta, _: is_final or approximation.suits(self._at(theta)),
+                lambda theta: is_final or approximation.suits(self._at(theta)),
             )
 
     def _noise_slots(self) -> Any:

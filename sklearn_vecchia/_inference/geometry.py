@@ -13,6 +13,8 @@ from .expression import Leaf, Node, leaves
 # (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
 Feature: TypeAlias = tuple[int, ...]
 
+_FARTHEST = 1e100  # the most that the steps accept
+
 
 def features_of(leaf: Leaf, geometry: Geometry | None) -> list[Feature]:
     """List what a leaf reads, in the order of its axes."""
@@ -85,13 +87,15 @@ class Metric:
 
     def __call__(self, coordinates: Floats) -> Floats:
         points = embed(coordinates, self.features)
-        points /= self.scales
-        if not self.rotated:
-            return points
-        turned = [
-            space.axes(coordinates[:, columns]) for columns, space in self.rotated
-        ]
-        return np.hstack([*turned, points])
+        with np.errstate(over="ignore"):
+            points /= self.scales
+            if self.rotated:
+                turned = [
+                    space.axes(coordinates[:, columns])
+                    for columns, space in self.rotated
+                ]
+                points = np.hstack([*turned, points])
+        return np.clip(points, -_FARTHEST, _FARTHEST, out=points)
 
     def distortion(self, other: "Metric", starts: Floats, ends: Floats) -> float:
         """Measure how unevenly `other` stretches some segments, on a log scale."""

@@ -8,26 +8,27 @@ from scipy.optimize import minimize
 
 from .._compiled.jit import Floats
 from .likelihood import Evaluation
-from .scoring import Outcome, Result
+from .scoring import Outcome, Result, Space, is_near_optimum
 
 
 def lbfgs(
     evaluate: Callable[[Floats], Evaluation],
     theta: Floats,
     start: Evaluation,
-    bounds: Floats,
+    space: Space,
     max_iter: int,
     tol: float,
 ) -> Result:
     """Run SciPy's L-BFGS-B, and keep the best point that it tried."""
-    best = (theta, start)
+    best, latest, bounds = (theta, start), start.value, space.bounds
     # In units of standard errors, the first step has the right size.
     scales = np.sqrt(np.maximum(start.information.diagonal(), 1.0))
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
-        nonlocal best
+        nonlocal best, latest
         proposal = np.clip(theta + scaled / scales, *bounds.T)
         trial = evaluate(proposal) if scaled.any() else start
+        latest = trial.value
         if trial.value > best[1].value:
             best = (proposal, trial)
         return -trial.value, -trial.gradient / scales
@@ -40,8 +41,13 @@ def lbfgs(
         bounds=(bounds - theta[:, None]) * scales[:, None],
         options={"maxiter": max_iter, "ftol": 1e-3 * tol / max(abs(start.value), 1.0)},
     )
-    outcomes = {0: Outcome.CONVERGED, 1: Outcome.OUT_OF_ITERATIONS}
-    return Result(*best, max(found.nit, 1), outcomes.get(found.status, Outcome.STALLED))
+    outcome = Outcome.OUT_OF_ITERATIONS if found.status == 1 else Outcome.CONVERGED
+    # A failed line search ends with a step so short that it changes only the rounding.
+    if found.status == 2 and not is_near_optimum(
+        best[1], best[0], space, best[1].value - latest
+    ):
+        outcome = Outcome.STALLED
+    return Result(*best, max(found.nit, 1), outcome)
 
 
 def call_optimizer(

@@ -40,14 +40,14 @@ class Problem:
         targets: Floats,
         noise: Floats,
         is_restricted: bool,
+        least_squares: Floats | None = None,
     ) -> Self:
         design = layout.design(X)
         targets = np.ascontiguousarray(targets)  # sums must not depend on the layout
-        weights = np.zeros((design.shape[1], targets.shape[1]))
-        residuals = targets
-        for _ in range(2):  # the second pass removes the rounding error of the first
-            weights += np.einsum("ij,ik->jk", design, residuals) / len(design)
-            residuals = targets - multiply(design, weights)
+        weights = (
+            _least_squares(design, targets) if least_squares is None else least_squares
+        )
+        residuals = targets - multiply(design, weights)
         noise = np.broadcast_to(noise, len(design))
         return cls(
             layout.coordinates(X),
@@ -84,3 +84,13 @@ class Problem:
             noise=self.noise[rows],
             scatter=scatter,
         )
+
+
+def _least_squares(design: Floats, targets: Floats) -> Floats:
+    """Project on orthogonal columns. A second pass removes the first's rounding error."""
+    weights = np.zeros((design.shape[1], targets.shape[1]))
+    for _ in range(2):
+        weights += np.einsum(
+            "ij,ik->jk", design, targets - multiply(design, weights)
+        ) / len(design)
+    return weights

@@ -5,6 +5,7 @@ see nothing but that site. The likelihood then splits the rows, exactly, into ea
 site's mean and the independent scatter about it, and approximates only the means.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._compiled.jit import Floats, Integers
 from .geometry import embed
 from .lowering import lower, uniform_noise
 from .problem import Problem, Scatter
-from .structure import Structure
+from .structure import Steps, Structure
 
 _FEWEST_TO_POOL = 30
 
@@ -45,15 +46,24 @@ def sites_of(problem: Problem, kernel: Kernel) -> tuple[Integers, Integers]:
     )
 
 
-def needs_pooling(problem: Problem, kernel: Kernel, n_neighbors: int) -> bool:
-    """Tell whether repeats would crowd out other sites, and all have the same noise."""
+def pooled_if_crowded(
+    problem: Problem, kernel: Kernel, steps: Steps, n_neighbors: int
+) -> Problem:
+    """Pool repeats if they would crowd out other sites, or warn if that is impossible."""
+    most = np.bincount(sites_of(problem, kernel)[1]).max()
+    if most <= max(n_neighbors, _FEWEST_TO_POOL) or not steps.are_built_in:
+        return problem
     noise = uniform_noise(kernel, problem.n_columns)
-    if noise is None or np.ptp(problem.noise) > 0 or noise + problem.noise[0] == 0:
-        return False
-    return bool(
-        np.bincount(sites_of(problem, kernel)[1]).max()
-        > max(n_neighbors, _FEWEST_TO_POOL)
+    if noise is not None and np.ptp(problem.noise) == 0:
+        return pooled(problem, kernel) if noise + problem.noise[0] > 0 else problem
+    warnings.warn(
+        f"One location has {most:,} rows, more than n_neighbors={n_neighbors}, so its "
+        "repeats crowd out all others and the estimates may be poor. They can be pooled "
+        "only with a compiled kernel and the same noise on every row. Average them, and "
+        "pass the variances of the averages as noise_variance.",
+        stacklevel=3,
     )
+    return problem
 
 
 def pooled(problem: Problem, kernel: Kernel) -> Problem:
@@ -106,11 +116,13 @@ def structure_of_rows(
     return Structure(order, neighbors, np.r_[of_sites.groups, alone])
 
 
-def structure_of_sites(of_rows: Structure, sites: Integers) -> Structure:
-    """Undo `structure_of_rows`."""
-    n_sites = sites.max() + 1
-    return Structure(
-        sites[of_rows.order[:n_sites]],
-        of_rows.neighbors[:n_sites],
-        of_rows.groups[:n_sites],
+def pooled_like(
+    problem: Problem, kernel: Kernel, of_rows: Structure
+) -> tuple[Problem, Structure]:
+    """Pool a problem, and undo `structure_of_rows` to match."""
+    firsts, sites = sites_of(problem, kernel)
+    own = slice(len(firsts))
+    of_sites = Structure(
+        sites[of_rows.order[own]], of_rows.neighbors[own], of_rows.groups[own]
     )
+    return pooled(problem, kernel), of_sites

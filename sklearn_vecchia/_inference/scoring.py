@@ -75,7 +75,7 @@ def fisher_scoring(
     space: Space,
     max_iter: int,
     tol: float,
-    may_continue: Callable[[Floats, Evaluation], bool],
+    may_continue: Callable[[Floats], bool],
 ) -> Result:
     """Climb from `theta`, already evaluated, until a step would gain less than `tol`."""
     radius = _LARGEST_RADIUS
@@ -97,13 +97,11 @@ def fisher_scoring(
         if gain > 0:
             secants = [*secants[1 - _MOST_SECANTS :], (theta, current.gradient)]
             theta, current = proposal, trial
-            if not may_continue(theta, current):
+            if not may_continue(theta):
                 return Result(theta, current, iteration, Outcome.INTERRUPTED)
         elif promised < tol or length < 1e-7:
             # Rounding error in the likelihood now outweighs what a short step gains.
-            is_close = remaining < max(_IMMATERIAL_GAIN, 100 * -gain) and np.isfinite(
-                gain
-            )
+            is_close = is_near_optimum(current, theta, space, rounding=-gain)
             return Result(
                 theta,
                 current,
@@ -116,6 +114,17 @@ def fisher_scoring(
         elif gain > 0.5 * promised:
             radius = min(max(radius, 3 * length), _LARGEST_RADIUS)
     return Result(theta, current, max_iter, Outcome.OUT_OF_ITERATIONS)
+
+
+def is_near_optimum(
+    evaluation: Evaluation, theta: Floats, space: Space, rounding: float
+) -> bool:
+    """Tell whether a search that rounding error has stopped had anything left to gain."""
+    limits = space.limits(theta, _LARGEST_RADIUS)
+    _, remaining = _best_step(evaluation.gradient, evaluation.information, *limits)
+    return bool(
+        np.isfinite(rounding) and remaining < max(_IMMATERIAL_GAIN, 100 * rounding)
+    )
 
 
 def _corrected_information(

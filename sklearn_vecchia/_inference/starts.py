@@ -11,6 +11,7 @@ from .problem import Problem
 
 _NOISE_SHARE = 0.1
 _SCALE_SHARE = 0.2  # of the data's spread, in one dimension
+_SPACINGS = 2.0
 _SCALE_SEPARATION = 5.0  # between terms, which would otherwise stay twins
 
 
@@ -44,33 +45,45 @@ def default_kernel(problem: Problem) -> sk.Kernel:
     """Build constant x Matérn + noise, with starts and bounds in the data's units."""
     variance, spread = _variance(problem), spreads(problem.coordinates)
     extent = np.maximum(np.ptp(problem.coordinates, axis=0), spread)
-    # A constant column says nothing of its scale; this one makes rounding harmless.
-    is_constant = spread == 0
-    spread[is_constant] = extent[is_constant] = (
-        np.abs(problem.coordinates[0, is_constant]) + 1
-    )
+    share = _SCALE_SHARE * np.sqrt(np.count_nonzero(spread) or 1)
+    # A constant column says nothing of its scale, so it is taken to be irrelevant.
+    extent[spread == 0] = spread[spread == 0] = 1e30
+    # An offset, or a wild row with a large known noise, must not raise the floor.
+    bulk = float(np.mean(spreads(problem.residuals) ** 2)) or variance
+    floor = 1e-8 * min(variance, 100 * bulk)
     matern = Matern(
-        length_scale=_SCALE_SHARE * np.sqrt(len(spread)) * spread,
+        length_scale=share * spread,
         length_scale_bounds=np.column_stack([1e-8 * spread, 1e4 * extent]),
         nu=1.0,
         nu_bounds=(0.1, 8.0),
     )
-    signal = sk.ConstantKernel(
-        (1 - _NOISE_SHARE) * variance, (1e-8 * variance, 1e4 * variance)
-    )
-    noise = sk.WhiteKernel(_NOISE_SHARE * variance, (1e-8 * variance, 1e2 * variance))
+    signal = sk.ConstantKernel((1 - _NOISE_SHARE) * variance, (floor, 1e4 * variance))
+    noise = sk.WhiteKernel(_NOISE_SHARE * variance, (floor, 1e2 * variance))
     return signal * matern + noise
 
 
-def start_from_data(kernel: sk.Kernel, problem: Problem) -> Floats:
-    """Set free scales and variances from the data, inside their bounds."""
-    root, theta = parse(kernel, problem.n_columns), kernel.theta
+def start_from_data(
+    kernel: sk.Kernel, problem: Problem, n_rows: int | None = None
+) -> Floats:
+    """Set free scales and variances from the data, inside their bounds.
+
+    Scales are a share of the data's spread or, given `n_rows`, a few times the spacing
+    of that many points. From a long start, fine structure can pass for noise.
+    """
+    root = parse(kernel, problem.n_columns)
+    theta = kernel.theta
     scaled = [leaf for leaf in leaves(root) if _scale_slots(leaf)]
     # Among terms on the same columns, the user's longest scale stays the longest.
     scaled.sort(key=lambda leaf: -theta[_scale_slots(leaf)].mean())
     for index, leaf in enumerate(scaled):
         n_longer = sum(other.columns == leaf.columns for other in scaled[:index])
-        _set_scales(theta, leaf, problem, _SCALE_SHARE / _SCALE_SEPARATION**n_longer)
+        n_varying = np.count_nonzero(spreads(problem.coordinates[:, leaf.columns])) or 1
+        share = _SCALE_SHARE / _SCALE_SEPARATION**n_longer
+        if n_rows and not any(
+            other.columns == leaf.columns for other in scaled[index + 1 :]
+        ):
+            share = min(share, _SPACINGS * n_rows ** (-1 / n_varying))
+        _set_scales(theta, leaf, problem, share)
 
     terms, variance = parts(root, Sum), _variance(problem)
     n_noises = sum(map(is_noise, terms))
@@ -95,7 +108,7 @@ def _set_scales(theta: Floats, leaf: Leaf, problem: Problem, share: float) -> No
     geometry = leaf.geometry()
     assert geometry is not None
     spread = spreads(embed(problem.coordinates, features_of(leaf, geometry)))
-    in_scales = spread / geometry.scales * share * np.sqrt(len(spread))
+    in_scales = spread / geometry.scales * share * np.sqrt(np.count_nonzero(spread))
     for name in ("length_scale", "time_scale"):
         elements = geometry.derivatives.get(name, [])
         for slot, element in zip(leaf.slots.get(name, ()), elements, strict=False):

@@ -11,7 +11,7 @@ from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
 from .._validation import column_names, read_rows
-from ..metrics import interval_coverage
+from ..metrics import _mean_and_std, interval_coverage
 from ._common import axes_or_new, two_features
 
 
@@ -91,11 +91,10 @@ class PredictionMapDisplay:
         grid: Any = np.tile(np.median(rows, axis=0), (grid_resolution**2, 1))
         grid[:, columns] = np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
         if names:
-            frame_type: Any = type(X)
-            grid = frame_type(dict(zip(names, grid.T, strict=True)))
+            grid = _as_frame(grid, names, X)
         mean, std = (
             values.reshape(len(y), len(x), -1)[..., target]
-            for values in estimator.predict(grid, return_std=True)
+            for values in _mean_and_std(estimator, grid)
         )
         return cls(x, y, mean, std, labels, target_label).plot(ax)
 
@@ -184,7 +183,7 @@ class CalibrationDisplay:
         display : CalibrationDisplay
             The numbers and the figure.
         """
-        mean, std = estimator.predict(X, return_std=True)
+        mean, std = _mean_and_std(estimator, X)
         levels = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
         coverage = [interval_coverage(y, mean, std, level=level) for level in levels]
         return cls(levels, np.array(coverage), name).plot(ax)
@@ -213,3 +212,12 @@ class CalibrationDisplay:
         )
         axes.legend()
         return self
+
+
+def _as_frame(grid: Floats, names: list[str], like: Any) -> Any:
+    """Give a pipeline the kind of frame that it was fitted on, with dates as dates."""
+    columns: dict[str, Any] = dict(zip(names, grid.T, strict=True))
+    for name, values in columns.items():
+        if np.asarray(like[name]).dtype.kind == "M":
+            columns[name] = np.rint(values * 86_400e6).astype("M8[us]")
+    return type(like)(columns)

@@ -1,0 +1,67 @@
+# Every target makes its own virtual environment and installs what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+OLDEST = numba==0.60.0 numpy==1.26.0 scikit-learn==1.6.0 scipy==1.11.3 joblib==1.3.0 tqdm==4.66.0
+AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
+
+.PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
+	bench bench-avx2 bench-scaling bench-accuracy bench-cluster paper clean
+.PRECIOUS: $(VENV)/with-%
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+demo: $(VENV)/with-plot
+	mkdir -p build
+	$(BIN)/python examples/plot_terrain.py build/demo.png
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest $(ARGS)
+
+test-checked: $(VENV)/with-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest $(ARGS)
+
+test-generic: $(VENV)/with-test
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest $(ARGS)
+
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --editable '.[test]' $(OLDEST)
+	$(VENV)-oldest/bin/python -m pytest $(ARGS)
+
+test-install: $(VENV)/with-lint
+	$(BIN)/python tests/check_installs.py
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+doc: $(VENV)/with-doc
+	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet doc build/html
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-avx2: $(VENV)/with-bench
+	$(AVX2) $(BIN)/python -m benchmarks.speed likelihood
+
+bench-scaling: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.scaling $(ARGS)
+
+bench-accuracy: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench-cluster: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.cluster
+
+paper: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+clean:
+	rm -rf build dist doc/gallery doc/api/generated

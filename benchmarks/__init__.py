@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy studies. Run them through the Makefile, on an idle machine."""

@@ -1,0 +1,138 @@
+"""The Dask backend beside local threads, on worker processes of this machine."""
+
+import gc
+import logging
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import psutil
+from distributed import Client, LocalCluster
+
+from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+
+from .common import (
+    Data,
+    median_time,
+    noisy_matern,
+    print_table,
+    run_studies,
+    simulate,
+    timed,
+    uniform,
+)
+from .scaling import peak_gigabytes
+
+N_POINTS = 2_000_000
+
+
+@contextmanager
+def workers(count: int, data: Data) -> Iterator[Client]:
+    """Start one-thread workers on the loopback address, with compiled code loaded."""
+    options: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=options,
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        fit(tuple(part[:40_000] for part in data), "dask").predict(data[0][:100_000])
+        yield client
+
+
+def fit(data: Any, backend: str) -> Vecchia:
+    """Fit from default starts."""
+    return Vecchia(noisy_matern(0.5), backend=backend, n_jobs=2).fit(*data)
+
+
+def step(gp: Vecchia) -> None:
+    """Make one pass with derivatives."""
+    gp.log_marginal_likelihood(gp.kernel_.theta, eval_gradient=True)
+
+
+def loopback_bytes(gp: Vecchia) -> float:
+    """Count all traffic during a step, heartbeats included."""
+
+    def sent() -> int:
+        counters = psutil.net_io_counters(pernic=True)
+        return (counters.get("lo") or counters["lo0"]).bytes_sent
+
+    counts = []
+    for _ in range(5):
+        before, seconds = sent(), timed(partial(step, gp))[0]
+        during = sent()
+        time.sleep(seconds)  # as long again, idle, to measure the heartbeats
+        counts.append(during - before - (sent() - during))
+    return statistics.median(counts)
+
+
+def speed() -> None:
+    """Two one-thread workers against two threads, at two million points."""
+    data, times = simulate(uniform(N_POINTS)), {}
+
+    def measure(backend: str) -> list[float]:
+        fitting, gp = timed(partial(fit, data, backend))
+        return [
+            fitting,
+            median_time(partial(step, gp), 3)[0],
+            timed(partial(gp.predict, data[0], True))[0],
+        ]
+
+    fit(tuple(part[:100] for part in data), "threads").predict(data[0][:100])
+    times["threads"] = measure("threads")
+    with workers(2, data):
+        times["dask"] = measure("dask")
+    works = ["whole fit", "one step", "n predictions"]
+    rows = [
+        [work, local, remote, remote / local]
+        for work, local, remote in zip(works, *times.values(), strict=True)
+    ]
+    print_table(["work", "threads (s)", "Dask (s)", "ratio"], rows)
+
+
+def traffic() -> None:
+    """Bytes per step with two workers, less the idle cluster's."""
+    data = simulate(uniform(N_POINTS))
+    with workers(2, data):
+        rows = [
+            [n, loopback_bytes(fit([part[:n] for part in data], "dask"))]
+            for n in (20_000, 200_000, N_POINTS)
+        ]
+    print_table(["n", "bytes"], rows)
+
+
+def memory() -> None:
+    """The largest worker's memory, at two million points."""
+    data, rows = simulate(uniform(N_POINTS)), []
+    for count in (1, 2, 4):
+        with workers(count, data) as client:
+            idle = max(client.run(peak_gigabytes).values())
+            gp = Vecchia(noisy_matern(0.5), backend="dask", optimizer=None).fit(*data)
+            time.sleep(1)  # for the inputs of the set-up to be released
+            held = max(
+                client.run(lambda dask_worker: dask_worker.state.nbytes).values()
+            )
+            rows.append(
+                [
+                    count,
+                    held / 1e6,
+                    1000 * (max(client.run(peak_gigabytes).values()) - idle),
+                ]
+            )
+            del gp
+            gc.collect()
+    print_table(
+        ["workers", "shards held (MB)", "rise in peak, during set-up (MB)"], rows
+    )
+
+
+if __name__ == "__main__":
+    run_studies([speed, traffic, memory])

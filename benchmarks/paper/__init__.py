@@ -1,0 +1,1 @@
+"""The studies of Guinness (2018), through the public interface."""
