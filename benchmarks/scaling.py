@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -90,17 +90,32 @@ def real_data() -> None:
 
 def threads() -> None:
     """Whole fits on one thread and on two, taking turns."""
-    train, rows = modis()[0], []
-    for name, kernel in [
-        ("MODIS, exponential", noisy_matern(0.5)),
-        ("MODIS, default kernel", None),
-    ]:
-        fits = [partial(Vecchia(kernel, n_jobs=count).fit, *train) for count in (1, 2)]
-        one, two = np.median(
-            [[timed(fit)[0] for fit in fits] for _ in range(7)], axis=0
-        )
-        rows.append([name, one, two, one / two])
-    print_table(["fit", "one thread (s)", "two (s)", "ratio"], rows)
+    train = modis()[0]
+
+    def bare_loops(n_threads: int) -> None:
+        with ThreadPoolExecutor(n_threads) as pool:
+            list(
+                pool.map(
+                    lambda _: multiply_tiles(aligned_zeros(2048), 200_000), range(2)
+                )
+            )
+
+    works = {
+        "MODIS fit": lambda count: Vecchia(noisy_matern(0.5), n_jobs=count).fit(*train),
+        "the machine's own limit: two bare loops": bare_loops,
+    }
+    times = [
+        [
+            [timed(partial(work, count))[0] for count in (1, 2)]
+            for work in works.values()
+        ]
+        for _ in range(9)
+    ]
+    rows = [
+        [name, one, two, one / two]
+        for name, (one, two) in zip(works, np.median(times, axis=0), strict=True)
+    ]
+    print_table(["work", "one thread (s)", "two (s)", "ratio"], rows)
 
 
 def peak_gigabytes() -> float:
@@ -157,7 +172,7 @@ def tabulate_layouts(layouts: dict[str, np.ndarray]) -> None:
     for name, X in layouts.items():
         with tempfile.NamedTemporaryFile(suffix=".npz") as file:
             np.savez(file.name, X=X, y=simulate(X)[1])
-            repeats = 5 if len(X) < 10**6 else 3 if len(X) < 10**7 else 1
+            repeats = 3 if len(X) < 10**7 else 1
             rows.append(
                 [
                     name,
@@ -245,7 +260,7 @@ def startup() -> None:
     print_table(["cache", "first fit (s)", "first prediction (s)"], rows)
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def multiply_tiles(panel: np.ndarray, repeats: int) -> None:
     """Do nothing but multiply-adds, on data in the first-level cache."""
     tile = load_tile(panel, 0)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state, check_scalar
@@ -22,6 +22,7 @@ from ._backends.cluster import NoClusterError
 from ._backends.settings import running_with
 from ._compiled.jit import Floats, Integers
 from ._inference.blocks import report_jitter
+from ._inference.expression import with_theta
 from ._inference.factor import inverse_cholesky
 from ._inference.fitting import Fitter, Stage
 from ._inference.likelihood import inverse_information
@@ -257,7 +258,7 @@ default="fisher_scoring"
             kernel = (
                 default_kernel(data.problem)
                 if self.kernel is None
-                else copy.deepcopy(self.kernel)
+                else clone(self.kernel)
             )
             steps = _parameters.steps_of(self, random_state)
             fitter = Fitter(
@@ -461,8 +462,10 @@ default="fisher_scoring"
             if eval_gradient:
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return self.log_marginal_likelihood_value_
-        kernel = copy.deepcopy(self.kernel_) if clone_kernel else self.kernel_
-        kernel.theta = read_theta(theta, kernel.n_dims)
+        theta = read_theta(theta, model.kernel.n_dims)
+        kernel = with_theta(model.kernel, theta)
+        if not clone_kernel:
+            self.kernel_.theta = theta
         with self._running() as backend:
             evaluation = model.likelihood(backend)(kernel, eval_gradient)
         if np.isfinite(evaluation.value):

@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from sklearn_vecchia._inference import fitting
 from sklearn_vecchia._inference.likelihood import Evaluation
 from sklearn_vecchia._inference.scoring import Outcome, Space, fisher_scoring
-from sklearn_vecchia.kernels import AnisotropicMatern, Matern, SpaceTimeMatern
+from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 
 
 def simplex(objective, theta, bounds):
@@ -254,6 +254,19 @@ def test_restarts_escape_a_local_optimum(rng):
     assert_array_equal(first.kernel_.theta, again.kernel_.theta)
     with pytest.raises(ValueError, match="bounds are finite"):
         Vecchia(sk.RBF(1.0, (1e-3, np.inf)), n_restarts_optimizer=1).fit(X, y)
+
+
+def test_one_kernel_object_in_two_places_gets_two_estimates():
+    X, y, _ = field(400, noisy_matern([0.1, 1.0]))
+    shared = Matern()
+    once, twice = (
+        Vecchia(C() * Columns(first, 0) * Columns(second, 1) + White())
+        .fit(X, y)
+        .kernel_
+        for first, second in [(shared, shared), (Matern(), Matern())]
+    )
+    assert_array_equal(once.theta, twice.theta)
+    assert once.theta[2] > once.theta[1] + 1
 
 
 def test_a_users_kernel_is_estimated_like_a_compiled_one():

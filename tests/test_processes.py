@@ -22,6 +22,7 @@ import sklearn_vecchia
 from sklearn_vecchia._backends import THREADS, collect
 from sklearn_vecchia._backends import settings as thread_settings
 from sklearn_vecchia._backends.settings import running_with, thread_count
+from sklearn_vecchia._backends.threads import meanwhile
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 
@@ -108,6 +109,22 @@ class TestAnyThreadCount:
             return threading.get_ident()
 
         assert len(set(collect(THREADS, task, range(80))[40:])) == 2
+
+    def test_an_interrupt_stops_a_helpers_nested_work(self):
+        done, has_started = [], threading.Event()
+
+        def chunk(index):
+            has_started.set()
+            time.sleep(0.01)
+            done.append(index)
+
+        def interrupt():
+            has_started.wait()
+            raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            meanwhile(lambda: collect(THREADS, chunk, range(1000)), interrupt)
+        assert len(done) < 1000
 
     def test_an_error_on_any_thread_reaches_the_caller(self):
         before = threading.active_count()

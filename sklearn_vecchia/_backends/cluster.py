@@ -178,6 +178,9 @@ class Cluster:
             return pending.result()
         except OSError as error:
             raise ConnectionError("A worker could not be reached.") from error
+        except Exception:
+            self._call_roll(workers)  # a departure shows up as errors of many kinds
+            raise
         finally:
             pending.cancel()
 

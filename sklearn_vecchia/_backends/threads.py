@@ -9,7 +9,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from .settings import allotted_cores, progress, running_with, thread_count
@@ -22,17 +24,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_working.clear)
 
 
-@contextmanager
-def _occupying_a_core() -> Iterator[None]:
-    me = threading.get_ident()
-    is_nested = me in _working
-    try:
-        _working.add(me)
-        with running_with(n_jobs=1, verbose=0):
-            yield
-    finally:
-        if not is_nested:
-            _working.discard(me)
+# The job that this thread is a helper of, if any.
+_assisting: ContextVar["_Job | None"] = ContextVar("assisting", default=None)
 
 
 class _Job:
@@ -41,28 +34,40 @@ class _Job:
     def __init__(self, task: Callable[[int], None], count: int) -> None:
         self.task, self.remaining = task, deque(range(count))
         self.errors: list[BaseException] = []
+        self.is_abandoned = False
 
     def step(self) -> bool:
+        # Only the main thread hears Ctrl-C, so a helper's nested work must look up.
+        if (outer := _assisting.get()) is not None and outer.is_abandoned:
+            raise CancelledError
         try:
             index = self.remaining.popleft()
         except IndexError:
             return False
-        self.task(index)
+        with running_with(n_jobs=1, verbose=0):
+            self.task(index)
         return True
+
+    def finish(self) -> None:
+        while not self.errors and self.step():
+            pass
 
     def assist(self, cores: int) -> None:
         """Work whenever other callers leave a core free."""
+        _assisting.set(self)
+        me = threading.get_ident()
         try:
-            while self.remaining:
-                if len(_working) >= cores:
+            while self.remaining and not self.is_abandoned and not self.errors:
+                _working.add(me)
+                if len(_working) <= cores:
+                    self.step()
+                else:
+                    _working.discard(me)
                     time.sleep(_SECONDS_BETWEEN_LOOKS)
-                    continue
-                with _occupying_a_core():
-                    while len(_working) <= cores and self.step():
-                        pass
         except BaseException as error:
             self.errors.append(error)
-            self.remaining.clear()
+        finally:
+            _working.discard(me)
 
 
 class Threads:
@@ -87,10 +92,9 @@ class Threads:
                 deliver(index, function(items[index], *shared))
                 bar.update()
 
-            if len(items) == 1:
-                task(0)
-            else:
-                _drain(_Job(task, len(items)), min(thread_count(), len(items)))
+            job = _Job(task, len(items))
+            with _helped(job, min(thread_count(), len(items)) - 1):
+                job.finish()
 
     def keep(
         self, function: Callable[..., Any], items: Sequence[Any], shared: Sequence[Any]
@@ -100,21 +104,39 @@ class Threads:
         return results
 
 
-def _drain(job: _Job, n_threads: int) -> None:
-    helpers = []
+def meanwhile(
+    background: Callable[[], Any], foreground: Callable[[], Any]
+) -> tuple[Any, Any]:
+    """Return both results. `background` takes one core, if there is one to spare."""
+    results = []
+    job = _Job(lambda _: results.append(background()), 1)
+    with _helped(job, min(thread_count() - 1, 1)):
+        own = foreground()
+        job.finish()
+    return results[0], own
+
+
+@contextmanager
+def _helped(job: _Job, n_helpers: int) -> Iterator[None]:
+    """Let other threads work on a job during the block, and wait for them after it."""
+    helpers, me = [], threading.get_ident()
+    is_nested = me in _working
     try:
-        with _occupying_a_core():
-            with suppress(RuntimeError):  # the system allows no more threads
-                for _ in range(n_threads - 1):
-                    helper = threading.Thread(
-                        target=job.assist, args=[allotted_cores()], daemon=True
-                    )
-                    helper.start()
-                    helpers.append(helper)
-            while job.step():
-                pass
+        _working.add(me)
+        with suppress(RuntimeError):  # the system allows no more threads
+            for _ in range(n_helpers):
+                helper = threading.Thread(
+                    target=job.assist, args=[allotted_cores()], daemon=True
+                )
+                helper.start()
+                helpers.append(helper)
+        yield
+        for helper in helpers:
+            helper.join()
     finally:
-        job.remaining.clear()
+        job.is_abandoned = True
+        if not is_nested:
+            _working.discard(me)
         for helper in helpers:
             helper.join()
     if job.errors:

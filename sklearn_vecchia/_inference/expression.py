@@ -3,18 +3,22 @@
 Dispatch is on the exact class, because a subclass may compute something else.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process import kernels as sk
 
 from .. import kernels as ours
 from .._columns import measured_columns
+from .._compiled.jit import Floats
 from ..kernels._geometry import Geometry, euclidean
 
 OUR_MATERNS = (ours.Matern, ours.SpaceTimeMatern, ours.AnisotropicMatern)
+_FLAT = (sk.ConstantKernel, sk.WhiteKernel, sk.RBF, sk.Matern, *OUR_MATERNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +97,25 @@ def parse(kernel: sk.Kernel, n_columns: int) -> Node:
         return Leaf(kernel, columns, slots)
 
     return visit(kernel, list(range(n_columns)))
+
+
+def with_theta(kernel: sk.Kernel, theta: Floats) -> sk.Kernel:
+    """Do as `clone_with_theta`, without inspecting every subtree at every level."""
+    n_used = 0
+
+    def visit(kernel: sk.Kernel) -> sk.Kernel:
+        nonlocal n_used
+        if type(kernel) in (sk.Sum, sk.Product):
+            return type(kernel)(visit(kernel.k1), visit(kernel.k2))
+        kernel = copy.copy(kernel) if type(kernel) in _FLAT else clone(kernel)
+        if count := sum(
+            spec.n_elements for spec in kernel.hyperparameters if not spec.fixed
+        ):
+            kernel.theta = theta[n_used : n_used + count]
+            n_used += count
+        return kernel
+
+    return visit(kernel)
 
 
 def parts(node: Node, kind: type[Sum] | type[Product]) -> list[Node]:

@@ -1,8 +1,8 @@
 """Estimate a kernel: pick a start, then climb in stages, refreshing the structure."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from .._backends import THREADS, Backend, collect
 from .._backends.settings import progress, quietly
+from .._backends.threads import meanwhile
 from .._compiled.jit import Floats
 from .._spatial.search import build_tree, find_nearest
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
 from ..ordering import MaxMinOrdering
 from .approximation import Approximation
-from .expression import leaves, parse
-from .geometry import Metric
+from .expression import leaves, parse, with_theta
+from .geometry import Metric, has_one_scale
 from .likelihood import Evaluation
 from .lowering import lower as lower_kernel
 from .optimizers import call_optimizer, lbfgs
@@ -76,12 +77,7 @@ class Fitter:
 
         given = _start_within_bounds(self.kernel)
         restarts = self._restarts(n_restarts, random_state)
-        starts = (
-            [given]
-            if callable(self.optimizer)
-            else [self._pilot_estimate(given), given]
-        )
-        stage, approximation = self._stage(counts[0], starts)
+        stage, approximation = self._first_stage(counts[0], given)
         for theta in restarts:
             rival = self._stage(counts[0], [theta])
             if rival[0].evaluation.value > stage.evaluation.value:
@@ -93,10 +89,24 @@ class Fitter:
             stages.append(stage)
         return stages, approximation
 
+    @cached_property
+    def _is_rigid(self) -> bool:
+        return has_one_scale(parse(self.kernel, self.problem.n_columns))
+
+    def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Approximation]:
+        if callable(self.optimizer):
+            return self._stage(count, [given])
+        if not self._is_rigid:
+            return self._stage(count, [self._pilot_estimate(given), given])
+        # No estimate can change this structure, so it need not wait for one.
+        estimate, approximation = meanwhile(
+            lambda: self._pilot_estimate(given),
+            lambda: self._approximate(self._at(given), count),
+        )
+        return self._stage(count, [estimate, given], approximation)
+
     def _at(self, theta: Floats) -> Kernel:
-        kernel = copy.deepcopy(self.kernel)
-        kernel.theta = theta
-        return kernel
+        return with_theta(self.kernel, theta)
 
     def _approximate(self, kernel: Kernel, count: int) -> Approximation:
         return Approximation.build(
@@ -143,12 +153,19 @@ class Fitter:
             )
         return max(stages, key=lambda stage: stage.evaluation.value).kernel.theta
 
-    def _stage(self, count: int, starts: list[Floats]) -> tuple[Stage, Approximation]:
+    def _stage(
+        self,
+        count: int,
+        starts: list[Floats],
+        approximation: Approximation | None = None,
+    ) -> tuple[Stage, Approximation]:
         """Climb from the best of `starts`, on a structure that follows the metric."""
         n_iter = n_refreshes = 0
         while True:
-            approximation = self._approximate(self._at(starts[0]), count)
-            is_final = n_refreshes == _MOST_REFRESHES
+            approximation = approximation or self._approximate(
+                self._at(starts[0]), count
+            )
+            is_final = self._is_rigid or n_refreshes == _MOST_REFRESHES
             result = self._climb(
                 approximation, starts, self.max_iter - n_iter, is_final
             )
@@ -157,7 +174,7 @@ class Fitter:
                 stage = Stage(count, kernel, result.evaluation, n_iter, result.outcome)
                 return stage, approximation
             starts, n_refreshes = [result.theta], n_refreshes + 1
-            del approximation  # two at once would double the peak memory
+            approximation = None  # two at once would double the peak memory
 
     def _climb(
         self,
@@ -224,8 +241,7 @@ def _pilot_sample(problem: Problem, kernel: Kernel) -> Problem:
     rows = np.random.default_rng(0).choice(
         len(problem), _PILOT_SIZE // 2, replace=False
     )
-    balanced = copy.deepcopy(kernel)
-    balanced.theta = start_from_data(kernel, problem.subset(rows))
+    balanced = with_theta(kernel, start_from_data(kernel, problem.subset(rows)))
     points = Metric.of(parse(balanced, problem.n_columns), problem.n_columns)(
         problem.coordinates
     )

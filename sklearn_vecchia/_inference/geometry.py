@@ -36,6 +36,14 @@ def embed(coordinates: Floats, features: list[Feature]) -> Floats:
     return np.require(points, requirements=["C", "W", "E"])
 
 
+def has_one_scale(root: Node) -> bool:
+    """Tell whether hyperparameters can only stretch the metric evenly."""
+    geometries = [leaf.geometry() for leaf in leaves(root) if features_of(leaf, None)]
+    if len(geometries) != 1 or geometries[0] is None:
+        return False
+    return sum(map(len, geometries[0].derivatives.values())) == 1
+
+
 def mean_features(root: Node, n_columns: int) -> list[Feature]:
     """List the coordinates of a linear mean, which must not jump at the date line."""
     read = {

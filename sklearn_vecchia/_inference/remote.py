@@ -24,7 +24,7 @@ from ..neighbors import OrderedNeighbors
 from .geometry import Feature
 from .likelihood import Likelihood
 from .problem import Problem
-from .shards import Shard, Tile, assemble, chunk_budget, observations, plan_tiles
+from .shards import Shard, Tile, assemble, chunk_budget, observations, plan_tiles, split
 from .structure import Steps, Structure
 
 _NEAREST_PER_TASK = 2**18
@@ -159,4 +159,4 @@ def _bundle(tiles: Iterable[Tile], data: Observations, budget: float) -> list[Sh
         assembled.append(blocks._replace(members=row_of[positions][blocks.members]))
     rows = np.concatenate(used)
     own = Observations(*(array[rows] if len(array) else array for array in data))
-    return [shard for blocks in assembled for shard in Shard(own, blocks).split(budget)]
+    return [shard for blocks in assembled for shard in split(own, blocks, budget)]

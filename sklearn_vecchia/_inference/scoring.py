@@ -82,15 +82,16 @@ def fisher_scoring(
     secants: list[tuple[Floats, Floats]] = []
     for iteration in range(1, max_iter + 1):
         curvature = _corrected_information(current, theta, secants, space)
-        _, remaining = _best_step(
+        step, promised = _best_step(
             current.gradient, curvature, *space.limits(theta, _LARGEST_RADIUS)
         )
-        if remaining < tol or remaining == 0:
+        if promised < tol or promised == 0:
             return Result(theta, current, iteration, Outcome.CONVERGED)
+        if radius < _LARGEST_RADIUS:
+            step, promised = _best_step(
+                current.gradient, curvature, *space.limits(theta, radius)
+            )
 
-        step, promised = _best_step(
-            current.gradient, curvature, *space.limits(theta, radius)
-        )
         proposal = space.move(theta, step)
         trial = evaluate(proposal)
         gain, length = trial.value - current.value, space.length(proposal - theta)
@@ -174,14 +175,10 @@ def _best_step(
         )
         roots = np.sqrt(np.maximum(eigenvalues, _RIDGE))
         target = vectors.T @ (gradient[free] / scales) / roots
+        solution = vectors @ (target / roots)
         box = (lower[free] * scales, upper[free] * scales)
-        solution = lsq_linear(
-            roots[:, None] * vectors.T,
-            target,
-            box,
-            method="bvls",
-            tol=1e-14,
-            max_iter=10 * len(free) + 20,
-        )
-        step[free] = np.clip(solution.x / scales, lower[free], upper[free])
+        if ((solution < box[0]) | (solution > box[1])).any():
+            options = {"method": "bvls", "tol": 1e-14, "max_iter": 10 * len(free) + 20}
+            solution = lsq_linear(roots[:, None] * vectors.T, target, box, **options).x
+        step[free] = np.clip(solution / scales, lower[free], upper[free])
     return step, float(step @ (gradient - 0.5 * curvature @ step))

@@ -19,7 +19,7 @@ from .structure import Structure
 
 # Work per chunk, in entries of a small block: a few milliseconds, or less if that is
 # what it takes to give threads something to share.
-_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**21, 2**18, 8
+_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**21, 2**19, 8
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,7 @@ class Shard:
 
     data: Observations
     blocks: Blocks
-
-    @property
-    def largest(self) -> int:
-        """The size of the largest block."""
-        return int(np.diff(self.blocks.starts).max())
+    largest: int  # the size of its largest block
 
     def points_by_block(self) -> Iterator[Floats]:
         """Yield the points of each block."""
@@ -47,17 +43,21 @@ class Shard:
             np.searchsorted(starts, places, side="right") - 1
         ]
 
-    def split(self, budget: float) -> list["Shard"]:
-        """Cut into chunks of about equal work."""
-        starts, members, is_response = self.blocks
-        sizes = np.diff(starts)
-        work = np.cumsum(sizes**2.0 * (1 + sizes / 128))
-        n_chunks = min(np.ceil(work[-1] / budget), len(sizes))
-        cuts = np.searchsorted(work, np.arange(1, n_chunks) * work[-1] / n_chunks)
-        return [
-            Shard(self.data, Blocks(starts[first : last + 1], members, is_response))
-            for first, last in pairwise(np.unique([0, *cuts, len(sizes)]))
-        ]
+
+def split(data: Observations, blocks: Blocks, budget: float) -> list[Shard]:
+    """Cut blocks into shards of about equal work."""
+    sizes = np.diff(blocks.starts)
+    work = np.cumsum(sizes**2.0 * (1 + sizes / 128))
+    n_shards = min(np.ceil(work[-1] / budget), len(sizes))
+    cuts = np.searchsorted(work, np.arange(1, n_shards) * work[-1] / n_shards)
+    return [
+        Shard(
+            data,
+            blocks._replace(starts=blocks.starts[first : last + 1]),
+            int(sizes[first:last].max()),
+        )
+        for first, last in pairwise(np.unique([0, *cuts, len(sizes)]))
+    ]
 
 
 def observations(
@@ -143,7 +143,7 @@ def build_shards(
             Tile(responses, structure.neighbors.take(responses, axis=0), keys)
         )
         blocks = blocks._replace(members=ranks[positions][blocks.members])
-        return Shard(data, blocks).split(chunk_budget(*structure.neighbors.shape))
+        return split(data, blocks, chunk_budget(*structure.neighbors.shape))
 
     tiles = collect(THREADS, build, plan_tiles(structure, ranks))
     return [shard for tile in tiles for shard in tile], by_locality
