@@ -66,7 +66,7 @@ def loopback_bytes(gp: Vecchia) -> float:
         return (counters.get("lo") or counters["lo0"]).bytes_sent
 
     counts = []
-    for _ in range(5):
+    for _ in range(3):
         before, seconds = sent(), timed(partial(step, gp))[0]
         during = sent()
         time.sleep(seconds)  # as long again, idle, to measure the heartbeats

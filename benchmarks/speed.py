@@ -47,13 +47,16 @@ def likelihood() -> None:
             Vecchia(kernel, mean="zero", optimizer=None).fit(X, y),
             gpboost_model(X, nu),
         )
-        ours, value = median_time(partial(gp.log_marginal_likelihood, kernel.theta), 21)
-        theirs, negative = median_time(
-            partial(peer.neg_log_likelihood, np.array([0.1, 1.0, 0.1]), y), 3
+        ours = partial(gp.log_marginal_likelihood, kernel.theta)
+        theirs = partial(peer.neg_log_likelihood, np.array([0.1, 1.0, 0.1]), y)
+        value, negative = ours(), theirs()
+        # Taking turns keeps a change in the machine's speed from favouring either.
+        times = np.median(
+            [[median_time(ours)[0], timed(theirs)[0]] for _ in range(5)], axis=0
         )
         reference = gp.set_params(n_neighbors=150).fit(X, y).log_marginal_likelihood()
         errors = f"{value - reference:+.1f} and {-negative - reference:+.1f} off"
-        record(f"log-likelihood, nu = {nu}", ours, theirs, errors)
+        record(f"log-likelihood, nu = {nu}", *times, errors)
 
 
 def setup() -> None:

@@ -10,11 +10,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from .settings import progress, running_with
 
@@ -34,26 +36,30 @@ class MissingExtraError(NoClusterError, ImportError):
 
 
 class _Parcel:
-    """Carries a value as one pickle, so that arrays arrive aligned and writable."""
+    """Carries a value so that its arrays arrive aligned, as compiled code expects."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return _unwrap, (cloudpickle.dumps(self.value, protocol=4),)
+        return _unwrap, self._pickled()
 
     def __sizeof__(self) -> int:
         """Let Dask see the arrays inside when it accounts for memory."""
+        return sum(map(len, self._pickled()))
+
+    def _pickled(self) -> tuple[Any, ...]:
+        import cloudpickle
+
         buffers: list[pickle.PickleBuffer] = []
-        with suppress(pickle.PicklingError, AttributeError):
-            pickle.dumps(self.value, protocol=5, buffer_callback=buffers.append)
-        return sum(memoryview(buffer).nbytes for buffer in buffers)
+        header = cloudpickle.dumps(
+            self.value, protocol=5, buffer_callback=buffers.append
+        )
+        return header, *(np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers)
 
 
-def _unwrap(payload: bytes) -> _Parcel:
-    return _Parcel(pickle.loads(payload))
+def _unwrap(header: bytes, *buffers: Any) -> _Parcel:
+    return _Parcel(pickle.loads(header, buffers=[buffer.copy() for buffer in buffers]))
 
 
 def _call(item: _Parcel, job: _Parcel) -> _Parcel:
@@ -166,8 +172,11 @@ class Cluster:
     def _watched(self, method: Callable[..., Any], workers: list[str]) -> Any:
         """Call a client's method. Left alone, it could wait for a dead worker for ever."""
 
-        async def call() -> Any:
-            return await method(asynchronous=True)
+        # asyncio's own result would sit in a cycle, and keep data alive on the workers.
+        results = []
+
+        async def call() -> None:
+            results.append(await method(asynchronous=True))
 
         pending = asyncio.run_coroutine_threadsafe(
             call(), self.client.loop.asyncio_loop
@@ -175,7 +184,8 @@ class Cluster:
         try:
             while not futures.wait([pending], _SECONDS_BETWEEN_ROLL_CALLS).done:
                 self._call_roll(workers)
-            return pending.result()
+            pending.result()
+            return results.pop()
         except OSError as error:
             raise ConnectionError("A worker could not be reached.") from error
         except Exception:

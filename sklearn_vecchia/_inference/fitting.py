@@ -12,26 +12,23 @@ from .._backends import THREADS, Backend, collect
 from .._backends.settings import progress, quietly
 from .._backends.threads import meanwhile
 from .._compiled.jit import Floats
-from .._spatial.search import build_tree, find_nearest
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
 from ..ordering import MaxMinOrdering
 from .approximation import Approximation
 from .expression import leaves, parse, with_theta
-from .geometry import Metric, has_one_scale
+from .geometry import has_one_scale
 from .likelihood import Evaluation
-from .lowering import lower as lower_kernel
+from .lowering import lower
 from .optimizers import call_optimizer, lbfgs
 from .problem import Problem
 from .scoring import Outcome, Result, Space, fisher_scoring
-from .starts import start_from_data
+from .starts import pilot_sample, random_starts, start_from_data, start_within_bounds
 from .structure import Steps
 
 _MOST_REFRESHES = 8
-_PILOT_SIZE, _PILOT_PATCH, _PILOT_NEIGHBORS, _PILOT_TOL = 3000, 24, 15, 0.05
+_PILOT_NEIGHBORS, _PILOT_TOL = 15, 0.05
 _PILOT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
-# Restarts are drawn from bounds as wide as scikit-learn's defaults, or from that much.
-_RESTART_WIDTH = np.log(1e10)
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class Fitter:
         random_state: np.random.RandomState,
     ) -> tuple[list[Stage], Approximation]:
         """Run a stage per neighbour count, each from the estimate of the one before."""
-        lower_kernel(self.kernel, self.problem.n_columns)  # names any invalid value
+        lower(self.kernel, self.problem.n_columns)  # names any invalid value
         if self.optimizer is None or not self.kernel.n_dims:
             stages = []
             for count in counts:
@@ -75,8 +72,8 @@ class Fitter:
                 )
             return stages, approximation
 
-        given = _start_within_bounds(self.kernel)
-        restarts = self._restarts(n_restarts, random_state)
+        given = start_within_bounds(self.kernel)
+        restarts = random_starts(self.kernel, self.problem, n_restarts, random_state)
         stage, approximation = self._first_stage(counts[0], given)
         for theta in restarts:
             rival = self._stage(counts[0], [theta])
@@ -113,28 +110,12 @@ class Fitter:
             self.problem, kernel, self.steps, count, self.backend
         )
 
-    def _restarts(
-        self, count: int, random_state: np.random.RandomState
-    ) -> list[Floats]:
-        if not count:
-            return []
-        lower, upper = self.kernel.bounds.T
-        if not np.isfinite([lower, upper]).all():
-            raise ValueError(
-                "Multiple optimizer restarts (n_restarts_optimizer>0) requires that all "
-                "bounds are finite."
-            )
-        width = np.minimum(upper - lower, _RESTART_WIDTH)
-        center = start_from_data(self.kernel, self.problem)
-        lower = np.clip(center - width / 2, lower, upper - width)
-        return [random_state.uniform(lower, lower + width) for _ in range(count)]
-
     def _pilot_estimate(self, given: Floats) -> Floats:
         """Fit a small sample from the user's start and the data's; keep the best."""
         with quietly():
             pilot = replace(
                 self,
-                problem=_pilot_sample(self.problem, self.kernel),
+                problem=pilot_sample(self.problem, self.kernel),
                 steps=_PILOT_STEPS,
                 backend=THREADS,
                 optimizer="fisher_scoring",
@@ -219,32 +200,3 @@ class Fitter:
             if isinstance(leaf.kernel, WhiteKernel):
                 is_noise[leaf.slots.get("noise_level", [])] = True
         return is_noise
-
-
-def _start_within_bounds(kernel: Kernel) -> Floats:
-    with np.errstate(all="ignore"):
-        lower, upper = kernel.bounds.T
-        theta = np.clip(kernel.theta, lower, upper)
-    if not (lower <= upper).all() or not np.isfinite(theta).all():
-        raise ValueError(
-            f"The bounds of the kernel {kernel} must be pairs of positive "
-            "numbers, the lower first."
-        )
-    return theta
-
-
-def _pilot_sample(problem: Problem, kernel: Kernel) -> Problem:
-    """Take scattered rows for the long scales and a few dense patches for the short."""
-    if len(problem) <= _PILOT_SIZE:
-        return problem
-    # The sample only picks a start, so a fixed seed makes every fit reproducible.
-    rows = np.random.default_rng(0).choice(
-        len(problem), _PILOT_SIZE // 2, replace=False
-    )
-    balanced = with_theta(kernel, start_from_data(kernel, problem.subset(rows)))
-    points = Metric.of(parse(balanced, problem.n_columns), problem.n_columns)(
-        problem.coordinates
-    )
-    centers = points[rows[: len(rows) // _PILOT_PATCH]]
-    patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
-    return problem.subset(np.union1d(rows, patches))

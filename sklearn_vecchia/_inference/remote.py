@@ -17,7 +17,7 @@ from .._compiled.jit import Floats, Integers
 from .._compiled.tree import Tree
 from .._limits import usable_neighbor_count
 from .._spatial.merging import merge_tile
-from .._spatial.search import build_tree, find_earlier, search_chunks
+from .._spatial.search import build_tree, find_earlier, like_with_like, search_chunks
 from .._spatial.tiling import invert, locality_ranks, tile_spans
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
@@ -72,7 +72,7 @@ class TileSearch:
         ranks = np.argsort(by_locality)
         positions = by_locality[ranks]
         neighbors = np.empty((len(positions), self.n_neighbors), np.int32)
-        visits = np.argsort(np.frexp(by_locality)[1], kind="stable")  # like with like
+        visits = like_with_like(by_locality)
         neighbors[invert(ranks)[visits]] = self.neighbors(by_locality[visits])
         firsts = (
             positions

@@ -4,14 +4,27 @@ import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
+from .._spatial.search import build_tree, find_nearest
 from ..kernels import Matern
-from .expression import Leaf, Node, Product, Sum, is_noise, leaves, parse, parts
-from .geometry import embed, features_of
+from .expression import (
+    Leaf,
+    Node,
+    Product,
+    Sum,
+    is_noise,
+    leaves,
+    parse,
+    parts,
+    with_theta,
+)
+from .geometry import Metric, embed, features_of
 from .problem import Problem
 
 _NOISE_SHARE = 0.1
 _SCALE_SHARE = 0.2  # of the data's spread, in one dimension
 _SPACINGS = 2.0
+_PILOT_SIZE, _PILOT_PATCH = 3000, 24
+_RESTART_WIDTH = np.log(1e10)  # that of scikit-learn's default bounds
 _SCALE_SEPARATION = 5.0  # between terms, which would otherwise stay twins
 
 
@@ -132,3 +145,51 @@ def _set_variance(theta: Floats, term: Node, problem: Problem, variance: float) 
                 _set_variance(theta, part, problem, 1.0)
     if slots and level > 0:
         theta[slots[0]] += np.log(variance / level)
+
+
+def start_within_bounds(kernel: sk.Kernel) -> Floats:
+    """Return the user's own start, moved inside the bounds."""
+    with np.errstate(all="ignore"):
+        lower, upper = kernel.bounds.T
+        theta = np.clip(kernel.theta, lower, upper)
+    if not (lower <= upper).all() or not np.isfinite(theta).all():
+        raise ValueError(
+            f"The bounds of the kernel {kernel} must be pairs of positive "
+            "numbers, the lower first."
+        )
+    return theta
+
+
+def pilot_sample(problem: Problem, kernel: sk.Kernel) -> Problem:
+    """Take scattered rows for the long scales and a few dense patches for the short."""
+    if len(problem) <= _PILOT_SIZE:
+        return problem
+    # The sample only picks a start, so a fixed seed makes every fit reproducible.
+    rows = np.random.default_rng(0).choice(
+        len(problem), _PILOT_SIZE // 2, replace=False
+    )
+    balanced = with_theta(kernel, start_from_data(kernel, problem.subset(rows)))
+    points = Metric.of(parse(balanced, problem.n_columns), problem.n_columns)(
+        problem.coordinates
+    )
+    centers = points[rows[: len(rows) // _PILOT_PATCH]]
+    patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
+    return problem.subset(np.union1d(rows, patches))
+
+
+def random_starts(
+    kernel: sk.Kernel, problem: Problem, count: int, random_state: np.random.RandomState
+) -> list[Floats]:
+    """Draw uniformly from the bounds, or if they are vast, from a part around the data."""
+    if not count:
+        return []
+    lower, upper = kernel.bounds.T
+    if not np.isfinite([lower, upper]).all():
+        raise ValueError(
+            "Multiple optimizer restarts (n_restarts_optimizer>0) requires that all "
+            "bounds are finite."
+        )
+    width = np.minimum(upper - lower, _RESTART_WIDTH)
+    center = start_from_data(kernel, problem)
+    lower = np.clip(center - width / 2, lower, upper - width)
+    return [random_state.uniform(lower, lower + width) for _ in range(count)]

@@ -138,6 +138,11 @@ def find_earlier(
     return find_nearest(tree, points[positions], count, limits=positions)[0]
 
 
+def like_with_like(positions: Integers) -> Integers:
+    """Sort stably by half-octave: the radius of a search changes with its position."""
+    return np.argsort(np.frexp(positions**2.0)[1].astype(np.int8), kind="stable")
+
+
 def search_chunks(tree: Tree, size: int) -> list[Integers]:
     """Cut a tree's rows into chunks in which consecutive searches are alike."""
     rows = spatial_order(tree)
@@ -146,9 +151,7 @@ def search_chunks(tree: Tree, size: int) -> list[Integers]:
             np.sort(rows),
             min(size, max(2**30 // tree.coordinates.size, LANES)),
         )
-    # The number of earlier points, and so the radius, changes with the position.
-    by_density = np.argsort(np.frexp(rows**2.0)[1].astype(np.int8), kind="stable")
-    rows = rows[by_density]
+    rows = rows[like_with_like(rows)]
     return [rows[span] for span in spans(len(rows), size)]
 
 
