@@ -19,6 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.model_selection import GridSearchCV
 
+from sklearn_vecchia._backends import collect
+from sklearn_vecchia._backends.cluster import Cluster
 from sklearn_vecchia._inference import likelihood, structure
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
@@ -231,6 +233,15 @@ class TestOnOneCluster:
         del gp
         gc.collect()
         assert eventually(lambda: not holders())
+
+    def test_slow_work_leaves_nothing_for_the_garbage_collector(self, client):
+        others = set(client.who_has())
+        gc.disable()
+        try:
+            assert collect(Cluster(client), time.sleep, [1.2, 0.0]) == [None, None]
+            assert eventually(lambda: set(client.who_has()) <= others)
+        finally:
+            gc.enable()
 
     @pytest.mark.parametrize("n_targets", [1, 2])
     def test_a_dask_array_is_predicted_lazily(self, n_targets):

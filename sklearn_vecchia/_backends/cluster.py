@@ -6,6 +6,7 @@ held. This module can: it remembers how each kept result was made.
 
 import asyncio
 import pickle
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,6 +22,7 @@ import numpy as np
 from .settings import progress, running_with
 
 _ATTEMPTS = 5
+_LARGEST_INLINE_BYTES = 2**20  # the scheduler holds what travels with a task
 _SECONDS_BETWEEN_ROLL_CALLS = 0.5
 _SECONDS_TO_WAIT_FOR_WORKERS = 60
 _TASKS_PER_THREAD = 3
@@ -245,8 +247,6 @@ class Cluster:
         self, job: _Parcel, items: Sequence[Any], indices: list[int]
     ) -> Iterator[tuple[int, Any, str]]:
         """Yield tasks as they finish. Each is pinned, so that no data moves to it."""
-        from distributed import wait
-
         if not indices:
             return
         if isinstance(items, _Kept):
@@ -256,31 +256,22 @@ class Cluster:
         # A step's parameters are small enough to travel with each task.
         shared = job if isinstance(items, _Kept) else self._scatter(job, list(workers))
         running: dict[Any, tuple[int, str]] = {}
+        # Each timeout of `distributed.wait` leaves a cycle that keeps its tasks alive.
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         idle, waiting = threads * _TASKS_PER_THREAD, iter(indices)
-        while True:
-            for index in islice(waiting, len(idle)):
-                worker = idle.pop(0)
-                item, worker = (
-                    items[index]
-                    if isinstance(items, _Kept)
-                    else (_Parcel(items[index]), worker)
-                )
-                if sys.getsizeof(item) > 2**20:  # too large for the scheduler to hold
-                    item = self._scatter(item, [worker])
-                future = self.client.submit(
-                    _call, item, shared, workers=[worker], pure=False
-                )
-                running[future] = (index, worker)
-            if not running:
-                return
-            try:
-                done = wait(
-                    list(running), _SECONDS_BETWEEN_ROLL_CALLS, "FIRST_COMPLETED"
-                ).done
-            except TimeoutError:
-                self._call_roll(worker for _, worker in running.values())
-                continue
-            for future in done:
+        try:
+            while True:
+                for index in islice(waiting, len(idle)):
+                    future, worker = self._submit(shared, items, index, idle.pop(0))
+                    running[future] = (index, worker)
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                try:
+                    future = finished.get(timeout=_SECONDS_BETWEEN_ROLL_CALLS)
+                except queue.Empty:
+                    self._call_roll(worker for _, worker in running.values())
+                    continue
                 index, worker = running.pop(future)
                 if future.status == "error":
                     future.result()  # raises the task's own exception
@@ -288,6 +279,21 @@ class Cluster:
                     raise ConnectionError("A result was lost with its worker.")
                 idle.append(worker)
                 yield index, future, worker
+        finally:
+            # A task pinned to a lost worker never ends, and its callback holds on to it.
+            for future in running:
+                future.release()
+
+    def _submit(
+        self, job: Any, items: Sequence[Any], index: int, worker: str
+    ) -> tuple[Any, str]:
+        """Start a task on the worker that keeps its item, or else on the one given."""
+        if isinstance(items, _Kept):
+            item, worker = items[index]
+        elif sys.getsizeof(item := _Parcel(items[index])) > _LARGEST_INLINE_BYTES:
+            item = self._scatter(item, [worker])
+        future = self.client.submit(_call, item, job, workers=[worker], pure=False)
+        return future, worker
 
 
 def _identity(parcel: _Parcel) -> _Parcel:

@@ -19,7 +19,7 @@ from .structure import Structure
 
 # Work per chunk, in entries of a small block: a few milliseconds, or less if that is
 # what it takes to give threads something to share.
-_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**21, 2**19, 8
+_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**22, 2**19, 16
 
 
 @dataclass(frozen=True)
