@@ -1,6 +1,6 @@
 """Held-out accuracy, the coverage of standard errors, and where the method is weak."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -93,11 +93,8 @@ def emulation() -> None:
     seconds, gp = timed(lambda: Vecchia().fit(X, y))
     rows = [["ours, default", rmse(gp.predict(queries), truth), seconds]]
     for nu in (1.5, 2.5):
-        seconds, peer = timed(
-            lambda nu=nu: gpboost_model(X, nu, "matern_ard").fit(
-                y, np.ones((len(y), 1))
-            )
-        )
+        peer = gpboost_model(X, nu, "matern_ard")
+        seconds, _ = timed(partial(peer.fit, y, np.ones((len(y), 1))))
         mean = gpboost_predict(peer, queries, X_pred=np.ones((len(queries), 1)))["mu"]
         rows.append([f"GPBoost, matern_ard, nu = {nu}", rmse(mean, truth), seconds])
     print_table(["model", "RMSE", "fit (s)"], rows)
@@ -138,9 +135,8 @@ def against_exact(
 ) -> list[float]:
     """Compare errors in the latent field, with the true kernel, over 50 simulations."""
     rng, both = np.random.default_rng(0), np.vstack([X, queries])
-    latent = np.linalg.cholesky(signal(both) + 1e-8 * np.eye(len(both))) @ rng.normal(
-        size=(len(both), 50)
-    )
+    factor = np.linalg.cholesky(signal(both) + 1e-8 * np.eye(len(both)))
+    latent = factor @ rng.normal(size=(len(both), 50))
     y, truth = (
         latent[: len(X)] + rng.normal(0, noise**0.5, (len(X), 50)),
         latent[len(X) :],

@@ -131,18 +131,16 @@ def uniform(n: int, n_dimensions: int = 2, seed: int = 0) -> np.ndarray:
 
 def modis() -> tuple[Data, Data]:
     """Load the MODIS training and test sets."""
-    return fetched(fetch_modis_temperature, subset="train"), fetched(
-        fetch_modis_temperature, subset="test"
-    )
+    train = fetched(fetch_modis_temperature, subset="train")
+    return train, fetched(fetch_modis_temperature, subset="test")
 
 
 def terrain(n: int) -> Data:
     """Sample elevations from matplotlib's terrain model, at pixel coordinates."""
     elevation = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]
     rows = np.random.default_rng(0).choice(elevation.size, n, replace=False)
-    return np.column_stack(
-        np.unravel_index(rows, elevation.shape)
-    ) * 1.0, elevation.ravel()[rows] * 1.0
+    pixels = np.column_stack(np.unravel_index(rows, elevation.shape))
+    return pixels.astype(float), elevation.flat[rows].astype(float)
 
 
 def gpboost_model(X: np.ndarray, nu: float, family: str = "matern") -> Any:

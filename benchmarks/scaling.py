@@ -146,9 +146,8 @@ def fit_and_predict(path: str, repeats: int) -> list[float]:
 
 def many_queries(n_queries: int) -> list[float]:
     """Measure the memory that predictions need beyond their input and output."""
-    gp = Vecchia(noisy_matern(0.5, 0.05, 0.05), optimizer=None).fit(
-        X := uniform(100_000), X[:, 0]
-    )
+    X = uniform(100_000)
+    gp = Vecchia(noisy_matern(0.5, 0.05, 0.05), optimizer=None).fit(X, X[:, 0])
     gp.predict(X[:100])
     queries = uniform(n_queries, seed=1)
     before = peak_gigabytes()
@@ -189,9 +188,8 @@ def tabulate_layouts(layouts: dict[str, np.ndarray]) -> None:
 def size() -> None:
     """Fit and predict, by size and by layout."""
     rng, n = np.random.default_rng(0), 100_000
-    clusters = rng.random((200, 2))[rng.integers(0, 200, n)] + rng.normal(
-        0, 0.005, (n, 2)
-    )
+    centres = rng.random((200, 2))[rng.integers(0, 200, n)]
+    clusters = centres + rng.normal(0, 0.005, (n, 2))
     along = np.linspace(0, 1, n)
     tracks = np.column_stack([along * 40.37 % 1, 0.5 + 0.5 * np.sin(500 * along)])
     tabulate_layouts(

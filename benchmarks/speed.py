@@ -121,9 +121,8 @@ def exact_regressor() -> None:
         ours, gp = median_time(partial(Vecchia(kernel, mean="zero").fit, X, y))
         measure = median_time if n <= 500 else timed
         theirs, exact = measure(partial(GaussianProcessRegressor(kernel).fit, X, y))
-        loss = exact.log_marginal_likelihood() - exact.log_marginal_likelihood(
-            gp.kernel_.theta
-        )
+        judge = exact.log_marginal_likelihood
+        loss = judge() - judge(gp.kernel_.theta)
         rows.append([n, ours, theirs, theirs / ours, f"{loss:.4f}"])
     print_table(
         ["n", "ours (s)", "exact (s)", "ratio", "exact log-likelihood lost"], rows

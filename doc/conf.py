@@ -1,6 +1,9 @@
 """Sphinx configuration. The manual builds offline, from whatever data are cached."""
 
+import os
 import warnings
+
+os.environ["TQDM_DISABLE"] = "1"  # a page would show every redraw of a progress bar
 
 import pooch
 

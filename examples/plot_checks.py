@@ -25,6 +25,7 @@ gp.fit(X[5000:], y[5000:])
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
 plot.VariogramDisplay.from_estimator(gp, ax=axes[0])
 plot.NeighborCountDisplay.from_estimator(gp, ax=axes[1])
+axes[1].legend(loc="lower right", fontsize="small")
 plot.CalibrationDisplay.from_estimator(gp, X[:5000], y[:5000], ax=axes[2])
 plt.show()
 

@@ -23,9 +23,8 @@ def fill_gaps(X, y, train):
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     for prediction in ("pointwise", "joint"):
-        mean, std = gp.set_params(prediction=prediction).predict(
-            X[~train], return_std=True
-        )
+        gp.set_params(prediction=prediction)
+        mean, std = gp.predict(X[~train], return_std=True)
         rmse = np.sqrt(np.mean((mean - y[~train]) ** 2))
         print(
             f"{prediction}: RMSE {rmse:.3f} °C, CRPS {crps(y[~train], mean, std):.3f} °C"
@@ -47,7 +46,8 @@ def fill_gaps(X, y, train):
             xlabel="Longitude (degrees east)",
             ylabel="Latitude (degrees north)",
         )
-        figure.colorbar(dots, label="°C")
+        extend = "both" if "clim" in colors else "neither"
+        figure.colorbar(dots, label="°C", extend=extend)
     plt.show()
 
 

@@ -35,8 +35,8 @@ smoothness = [0.5, 0.75, 1.0, 1.5, 2.0, 2.5]
 blocked = list(GroupKFold(4).split(X, groups=X // 40 @ [1, 100]))
 
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
-for fold, (_, test) in enumerate(blocked, 1):
-    axes[0].scatter(*X[test].T, s=2, label=fold)
+for _, test in blocked:
+    axes[0].scatter(*X[test].T, s=2)
 axes[0].set(title="Four blocked folds", xlabel="East (cells)", ylabel="North (cells)")
 
 schemes = {"Blocked folds": blocked, "Random folds": KFold(4)}

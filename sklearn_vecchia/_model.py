@@ -106,9 +106,8 @@ class Model:
         values = (
             matrix @ (data.problem.least_squares + self.weights) * data.target_scale
         )
-        covariance = (matrix @ self.weights_cov @ matrix.T)[
-            ..., None
-        ] * data.target_scale**2
+        unscaled = matrix @ self.weights_cov @ matrix.T
+        covariance = unscaled[..., None] * data.target_scale**2
         if data.layout.basis.has_intercept:
             return data.target_mean + values[0], values[1:], covariance
         return data.target_mean.copy(), values, covariance

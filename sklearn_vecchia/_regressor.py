@@ -142,7 +142,7 @@ default="fisher_scoring"
         Per stage: ``n_neighbors``, ``kernel``, ``log_marginal_likelihood``, ``n_iter``.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Notes

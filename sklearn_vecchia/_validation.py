@@ -281,9 +281,8 @@ def _as_numpy_time(item: Any, name: Any) -> Any:
 def _days(times: Any) -> Floats:
     """Count whole days apart from the rest, so that every resolution rounds alike."""
     if times.dtype.kind == "M":
-        times = times.astype(np.promote_types(times.dtype, "M8[D]")) - np.datetime64(
-            0, "D"
-        )
+        days_or_finer = np.promote_types(times.dtype, "M8[D]")
+        times = times.astype(days_or_finer) - np.datetime64(0, "D")
     whole_days = times.astype("m8[D]")
     day = np.timedelta64(1, "D")
     return whole_days / day + (times - whole_days) / day

@@ -124,9 +124,8 @@ def fetch_modis_temperature(
         ``temperature`` (degrees Celsius); `is_train` marks the training rows. It also
         holds `feature_names`, `target_names`, `DESCR` and, if `as_frame`, `frame`.
     """
-    table = _read_table(_MODIS, data_home, download_if_missing).dropna(
-        subset="TrueTemp"
-    )
+    table = _read_table(_MODIS, data_home, download_if_missing)
+    table = table.dropna(subset="TrueTemp")
     if subset != "all":
         table = table[table["MaskTemp"].notna() == (subset == "train")]
     names = {"Lon": "lon", "Lat": "lat", "TrueTemp": "temperature"}

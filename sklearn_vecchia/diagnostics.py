@@ -20,7 +20,6 @@ from . import _parameters
 from ._backends.settings import running_with
 from ._compiled.jit import Floats
 from ._inference import accuracy
-from ._inference.expression import parse
 from ._inference.geometry import Metric
 from ._inference.layout import Layout
 from ._inference.problem import Problem
@@ -251,9 +250,7 @@ class _Study:
             problem = pooled_if_crowded(problem, kernel, steps, count)
         elif model.is_pooled:
             problem, structure = pooled_like(problem, kernel, structure)
-        points = Metric.of(parse(kernel, problem.n_columns), problem.n_columns)(
-            problem.coordinates
-        )
+        points = Metric.of(kernel, problem.n_columns)(problem.coordinates)
         if structure is None:
             order = steps.order(points)
             structure = steps.complete(order, points[order], count)

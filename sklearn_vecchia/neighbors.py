@@ -37,7 +37,7 @@ class OrderedNeighbors(BaseEstimator):
         Earlier positions, nearest first, padded with -1.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples

@@ -97,7 +97,7 @@ class MaxMinOrdering(_SpatialOrdering):
         Row numbers, first to last.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples
@@ -129,7 +129,7 @@ class ApproximateMaxMinOrdering(_SpatialOrdering):
         Row numbers, first to last.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples
@@ -158,7 +158,7 @@ class CoordinateOrdering(_SpatialOrdering):
         Row numbers, first to last.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples
@@ -189,7 +189,7 @@ class MiddleOutOrdering(_SpatialOrdering):
         Row numbers, first to last.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples
@@ -217,7 +217,7 @@ class RandomOrdering(_Ordering):
         Row numbers, first to last.
     n_features_in_ : int
         Number of columns seen by `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if `X` had any.
 
     Examples

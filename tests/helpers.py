@@ -64,9 +64,8 @@ def brute_maxmin(X):
 def brute_neighbors(X, count):
     indices = np.full((len(X), count), -1)
     for i in range(1, len(X)):
-        nearest = np.argsort(sum((x[:i] - x[i]) ** 2 for x in X.T), kind="stable")[
-            :count
-        ]
+        squared = sum((x[:i] - x[i]) ** 2 for x in X.T)
+        nearest = np.argsort(squared, kind="stable")[:count]
         indices[i, : len(nearest)] = nearest
     return indices
 

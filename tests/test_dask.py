@@ -205,9 +205,8 @@ class TestOnOneCluster:
             gp.log_marginal_likelihood([3.0, 0.0])
 
     def test_shards_stay_put_and_leave_with_the_model(self, client, monkeypatch):
-        monkeypatch.setattr(
-            structure.Steps, "complete", None
-        )  # no neighbours on the driver
+        # The driver must not search for neighbours.
+        monkeypatch.setattr(structure.Steps, "complete", None)
         others = set(client.who_has())
 
         def holders():

@@ -129,9 +129,8 @@ def test_default_starts_reach_the_optimum_in_any_units(kernel, units, optimizer)
 def test_fine_structure_on_a_trend_is_not_taken_for_noise(n, frequency, rng):
     X = rng.random((n, 1))
     y = np.sin(frequency * X[:, 0]) + 3 * X[:, 0] + 0.3 * rng.normal(size=n)
-    assert Vecchia(C() * Matern() + White()).fit(
-        X, y
-    ).kernel_.k2.noise_level == pytest.approx(0.09, rel=0.25)
+    found = Vecchia(C() * Matern() + White()).fit(X, y).kernel_
+    assert found.k2.noise_level == pytest.approx(0.09, rel=0.25)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -29,9 +29,8 @@ def memory_map(array, folder):
 
 
 def pandas_of(dtype):
-    return lambda array, _: (pd.DataFrame if array.ndim == 2 else pd.Series)(
-        array
-    ).astype(dtype)
+    containers = {1: pd.Series, 2: pd.DataFrame}
+    return lambda array, _: containers[array.ndim](array).astype(dtype)
 
 
 FORMS = {

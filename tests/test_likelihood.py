@@ -30,9 +30,8 @@ ORDERINGS = [
 
 
 def design_of(X, mean):
-    return np.column_stack([np.ones(len(X)), X])[
-        :, : {"zero": 0, "constant": 1, "linear": None}[mean]
-    ]
+    n_terms = {"zero": 0, "constant": 1, "linear": None}[mean]
+    return np.column_stack([np.ones(len(X)), X])[:, :n_terms]
 
 
 @pytest.mark.parametrize("grouping", [True, False])

@@ -24,9 +24,8 @@ SCORES = [
 def test_scores_equal_their_definitions(y, mean, std, level):
     law, arguments = stats.norm(mean, std), ([y], [mean], [std])
     grid_below, grid_above = np.linspace(-30, y, 20_001), np.linspace(y, 30, 20_001)
-    area = integrate.simpson(
-        law.cdf(grid_below) ** 2, x=grid_below
-    ) + integrate.simpson(law.sf(grid_above) ** 2, x=grid_above)
+    area = integrate.simpson(law.cdf(grid_below) ** 2, x=grid_below)
+    area += integrate.simpson(law.sf(grid_above) ** 2, x=grid_above)
     assert metrics.crps(*arguments) == pytest.approx(area)
     assert metrics.negative_log_predictive_density(*arguments) == pytest.approx(
         -law.logpdf(y)

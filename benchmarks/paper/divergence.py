@@ -1,5 +1,6 @@
 """KL divergence by ordering, grouping and neighbour count, and against the rivals."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
 from typing import Any
@@ -12,7 +13,7 @@ from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.diagnostics import kl_divergence
 from sklearn_vecchia.grouping import GreedyGrouping
 
-from ..common import median_time, print_table, save
+from ..common import median_time, print_table, save, uniform
 from .rivals import Exact, independent_blocks, spde, tapering
 from .settings import MODELS, ORDERINGS, RandomTies, approximation, grid, matern
 
@@ -161,6 +162,14 @@ def rivals() -> None:
     )
 
 
+def ungrouped_and_grouped(measure: Callable[..., float]) -> list[str]:
+    """Make a table cell for each ordering, with 30 neighbours."""
+    return [
+        f"{measure(ordering, 30, False):.3g} / {measure(ordering, 30, True):.3g}"
+        for ordering in ORDERINGS
+    ]
+
+
 def higher_dimensions() -> None:
     """Exponential models on the 19^3 and 9^4 grids, ungrouped and grouped."""
     figure, axes = plt.subplots(
@@ -181,11 +190,7 @@ def higher_dimensions() -> None:
         ax.set(title=f"{n_dimensions} dimensions, range {range_}")
         ax.set_xticks(counts, map(str, counts))
         ax.set_xticks([], minor=True)
-        cells = [
-            f"{measure(ordering, 30, False):.3g} / {measure(ordering, 30, True):.3g}"
-            for ordering in ORDERINGS
-        ]
-        rows.append([n_dimensions, range_, *cells])
+        rows.append([n_dimensions, range_, *ungrouped_and_grouped(measure)])
     figure.supxlabel("Neighbours, ungrouped")
     figure.supylabel("KL divergence (nats)")
     figure.legend(
@@ -193,3 +198,12 @@ def higher_dimensions() -> None:
     )
     print_table(["dimensions", "range", *ORDERINGS], rows)
     save(figure, "paper_dimensions")
+
+
+def scattered() -> None:
+    """Whether the grids' lessons hold for 6,400 uniform points, at range 0.2."""
+    rows = []
+    for n_dimensions, nu in product((2, 3, 4), (0.5, 1.5)):
+        measure = Divergences(matern(nu, 0.2), uniform(6400, n_dimensions)).of
+        rows.append([n_dimensions, nu, *ungrouped_and_grouped(measure)])
+    print_table(["dimensions", "nu", *ORDERINGS], rows)

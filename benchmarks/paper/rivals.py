@@ -133,9 +133,8 @@ def spde(exact: Exact, margin: int) -> tuple[float, float]:
     reflecting boundary, cosines diagonalise it, and give its inverse without a solve.
     """
     size, spacing = SIDE + 2 * margin, 1 / (SIDE - 1)
-    cosines = fft.dct(np.eye(size), axis=0, norm="ortho").T[
-        margin : margin + SIDE // 2
-    ] * np.sqrt(2)
+    basis = fft.dct(np.eye(size), axis=0, norm="ortho").T
+    cosines = np.sqrt(2) * basis[margin : margin + SIDE // 2]
     products = cosines[:, None] * cosines
     eigenvalues = 2 - 2 * np.cos(np.pi * np.arange(size) / size)
 
@@ -152,9 +151,8 @@ def spde(exact: Exact, margin: int) -> tuple[float, float]:
 
     def build_and_factor(range_: float) -> None:
         steps = sparse.eye(size - 1, size, k=1) - sparse.eye(size - 1, size)
-        operator = sparse.kronsum(*[steps.T @ steps] * 2) + (
-            spacing / range_
-        ) ** 2 * sparse.eye(size**2)
+        laplacian = sparse.kronsum(steps.T @ steps, steps.T @ steps)
+        operator = laplacian + (spacing / range_) ** 2 * sparse.eye(size**2)
         factor_sparse(operator @ operator)
 
     divergence, best = exact.best_over_ranges(parts_at)

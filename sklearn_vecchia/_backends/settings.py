@@ -39,9 +39,7 @@ def _cpu_count(process_id: int) -> int:
 def allotted_cores() -> int:
     """Count the cores of this process. joblib tells its workers through this variable."""
     cores = _cpu_count(os.getpid())
-    allotted = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get(
-        "OMP_NUM_THREADS", ""
-    )
+    allotted = os.getenv("NUMBA_NUM_THREADS") or os.getenv("OMP_NUM_THREADS") or ""
     return min(cores, max(int(allotted), 1)) if allotted.isdigit() else cores
 
 

@@ -72,9 +72,8 @@ def efficiencies(problem: Problem, kernel: Kernel, structure: Structure) -> Floa
         lower(kernel, problem.n_columns, gradient=True),
     )
     noise_gradient = lowered.jacobian[:, NUGGET] * lowered.program.nugget
-    covariance[diagonal] += (problem.noise - _noise_averaged_out(problem, kernel))[
-        structure.order
-    ]
+    noise = problem.noise - _noise_averaged_out(problem, kernel)
+    covariance[diagonal] += noise[structure.order]
     gradient[diagonal] -= np.outer(
         1 - 1 / _counts(problem)[structure.order], noise_gradient
     )

@@ -12,7 +12,6 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._backends import Backend
 from .._compiled.jit import Floats, Integers
 from .._limits import require_memory
-from .expression import parse
 from .geometry import Metric
 from .likelihood import Likelihood
 from .lowering import lower
@@ -39,9 +38,7 @@ class Approximation:
     structure: Callable[[], Structure]  # on a cluster, computed here only if called
     likelihood: Likelihood
     metric: Metric
-    segments: tuple[
-        Floats, Floats
-    ]  # coordinates of some points and of their neighbours
+    segments: tuple[Floats, Floats]  # some points, and a neighbour of each
 
     @classmethod
     def build(
@@ -53,14 +50,13 @@ class Approximation:
         backend: Backend,
     ) -> Self:
         """Order, search and group in the kernel's metric."""
-        metric = Metric.of(parse(kernel, problem.n_columns), problem.n_columns)
+        metric = Metric.of(kernel, problem.n_columns)
         is_remote = backend.is_remote and can_run_remotely(steps)
         if not is_remote:
             _require_room(len(problem), steps, n_neighbors)
         order = steps.order(metric(problem.coordinates))
-        sampled = np.linspace(0, len(order) - 1, min(len(order), _N_SEGMENTS)).astype(
-            np.int32
-        )
+        n_sampled = min(len(order), _N_SEGMENTS)
+        sampled = np.linspace(0, len(order) - 1, n_sampled).astype(np.int32)
 
         @cache
         def structure() -> Structure:
@@ -89,7 +85,7 @@ class Approximation:
     def suits(self, kernel: Kernel) -> bool:
         """Tell whether the kernel's metric would pick much the same neighbours."""
         n_columns = self.likelihood.problem.n_columns
-        metric = Metric.of(parse(kernel, n_columns), n_columns)
+        metric = Metric.of(kernel, n_columns)
         return self.metric.distortion(metric, *self.segments) <= _TOLERATED_DISTORTION
 
 

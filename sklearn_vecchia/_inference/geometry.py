@@ -8,7 +8,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
 from ..kernels._geometry import Geometry, unit_sphere
-from .expression import Leaf, Node, leaves
+from .expression import Leaf, Node, leaves, parse
 
 # (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
 Feature: TypeAlias = tuple[int, ...]
@@ -67,11 +67,11 @@ class Metric:
     rotated: list[tuple[list[int], Geometry]]
 
     @classmethod
-    def of(cls, root: Node, n_columns: int) -> Self:
+    def of(cls, kernel: sk.Kernel, n_columns: int) -> Self:
         shortest: dict[Feature, float] = {}
         unscaled: set[Feature] = set()
         rotated = []
-        for leaf in leaves(root):
+        for leaf in leaves(parse(kernel, n_columns)):
             geometry = leaf.geometry()
             features = features_of(leaf, geometry)
             if geometry is None:

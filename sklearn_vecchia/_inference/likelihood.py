@@ -179,7 +179,6 @@ def inverse_information(information: Floats) -> Floats:
     """Invert the Fisher information. A parameter with none gets an infinite variance."""
     known = np.flatnonzero(information.diagonal() > 1e-200)
     covariance = np.diag(np.full(len(information), np.inf))
-    covariance[np.ix_(known, known)] = _invert_gram(information[np.ix_(known, known)])[
-        0
-    ]
+    square = np.ix_(known, known)
+    covariance[square], _ = _invert_gram(information[square])
     return covariance

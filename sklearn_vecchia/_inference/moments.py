@@ -72,9 +72,8 @@ def _probed_variances(recursion: Recursion, backend: Backend) -> Floats:
         mean += change / count
         squares += change * (estimate - mean)
         if count >= _FEWEST_ROUNDS:
-            relative = np.sqrt(squares / (count - 1) / count) / np.maximum(
-                2 * mean, 1e-300
-            )
+            standard_error = np.sqrt(squares / (count - 1) / count)
+            relative = standard_error / np.maximum(2 * mean, 1e-300)
             if np.mean(relative**2) < _TARGET_ERROR**2:
                 break
     return mean

@@ -13,7 +13,6 @@ from .._compiled.substitution import add_weighted
 from .._compiled.tree import Tree
 from .._spatial.search import as_points, build_tree, find_nearest
 from .blocks import supplied_matrices, workspace
-from .expression import parse
 from .geometry import Metric, embed
 from .lowering import LoweredKernel, lower, uniform_noise
 from .mean import multiply
@@ -35,7 +34,7 @@ class Covariance:
         return cls(
             kernel,
             lower(kernel, n_columns, latent=True),
-            Metric.of(parse(kernel, n_columns), n_columns),
+            Metric.of(kernel, n_columns),
             uniform_noise(kernel, n_columns),
         )
 

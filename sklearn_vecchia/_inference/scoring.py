@@ -55,9 +55,8 @@ class Space:
     def limits(self, theta: Floats, radius: float) -> tuple[Floats, Floats]:
         reach = radius * np.where(self.is_noise, _NOISE_REACH, 1.0)
         lower, upper = self.bounds.T - theta
-        return self.step_to(np.maximum(lower, -reach)), self.step_to(
-            np.minimum(upper, reach)
-        )
+        lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
+        return self.step_to(lower), self.step_to(upper)
 
     def move(self, theta: Floats, step: Floats) -> Floats:
         changes = step.copy()

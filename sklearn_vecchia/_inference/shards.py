@@ -39,9 +39,8 @@ class Shard:
         """List the responses' rows, and how many points each conditions on."""
         starts, members, is_response = self.blocks
         places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
-        return members[places], places - starts[
-            np.searchsorted(starts, places, side="right") - 1
-        ]
+        own_starts = starts[np.searchsorted(starts, places, side="right") - 1]
+        return members[places], places - own_starts
 
 
 def split(data: Observations, blocks: Blocks, budget: float) -> list[Shard]:

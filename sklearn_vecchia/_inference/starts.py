@@ -169,9 +169,7 @@ def pilot_sample(problem: Problem, kernel: sk.Kernel) -> Problem:
         len(problem), _PILOT_SIZE // 2, replace=False
     )
     balanced = with_theta(kernel, start_from_data(kernel, problem.subset(rows)))
-    points = Metric.of(parse(balanced, problem.n_columns), problem.n_columns)(
-        problem.coordinates
-    )
+    points = Metric.of(balanced, problem.n_columns)(problem.coordinates)
     centers = points[rows[: len(rows) // _PILOT_PATCH]]
     patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
     return problem.subset(np.union1d(rows, patches))

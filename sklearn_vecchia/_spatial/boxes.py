@@ -56,9 +56,8 @@ def approximate_maxmin_order(points: Floats) -> Integers:
 
 def _grid(extents: Floats, n_boxes: float) -> tuple[Integers, Integers]:
     """Choose the dimensions to cut, and how often, to get about `n_boxes` cubes."""
-    dimensions = np.argsort(-extents, kind="stable")[
-        : min(np.count_nonzero(extents), _MOST_CUT_DIMENSIONS)
-    ]
+    n_cut = min(np.count_nonzero(extents), _MOST_CUT_DIMENSIONS)
+    dimensions = np.argsort(-extents, kind="stable")[:n_cut]
     while True:
         logarithms = np.log(extents[dimensions])
         cuts = np.exp(logarithms - logarithms.mean()) * n_boxes ** (1 / len(dimensions))

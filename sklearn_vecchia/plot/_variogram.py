@@ -101,9 +101,8 @@ class VariogramDisplay:
         pairs = _sample_pairs(points, n_pairs, check_random_state(random_state))
         distances = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         bins = (np.sqrt(distances / max_distance) * n_bins).astype(int)
-        residuals = (problem.residuals - multiply(problem.design, model.weights))[
-            :, target
-        ]
+        fitted = multiply(problem.design, model.weights)
+        residuals = problem.residuals[:, target] - fitted[:, target]
         squared_scale, rows = model.data.target_scale[target] ** 2, []
         for index in np.unique(bins[bins < n_bins]):
             own = pairs[bins == index]
@@ -156,13 +155,12 @@ class VariogramDisplay:
 
 def _measured(kernel: Kernel, coordinates: Floats) -> tuple[Floats, str]:
     """Place points so that their distances are the kernel's, and name the unit."""
-    root = parse(kernel, coordinates.shape[1])
-    metric = Metric.of(root, coordinates.shape[1])
+    metric = Metric.of(kernel, coordinates.shape[1])
     points = metric(coordinates)
     if metric.rotated or np.ptp(metric.scales):
         return points, "Distance (length scales)"
     points *= metric.scales[0]
-    for leaf in leaves(root):
+    for leaf in leaves(parse(kernel, coordinates.shape[1])):
         if getattr(leaf.kernel, "metric", None) == "chordal":
             radius = leaf.kernel.radius
             return points * radius, f"Chordal distance (sphere of radius {radius:g})"
