@@ -4,6 +4,7 @@ import gc
 import logging
 import statistics
 import time
+import tracemalloc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+from sklearn_vecchia.ordering import MaxMinOrdering
 
 from .common import (
     Data,
@@ -110,29 +112,33 @@ def traffic() -> None:
 
 
 def memory() -> None:
-    """The largest worker's memory, at two million points."""
+    """Megabytes on the largest worker, and arrays on the driver, at two million points."""
     data, rows = simulate(uniform(N_POINTS)), []
     for count in (1, 2, 4):
         with workers(count, data) as client:
             idle = max(client.run(peak_gigabytes).values())
+            tracemalloc.start()
             gp = Vecchia(noisy_matern(0.5), backend="dask", optimizer=None).fit(*data)
             time.sleep(1)  # for the inputs of the set-up to be released
-            held = max(
-                client.run(lambda dask_worker: dask_worker.state.nbytes).values()
-            )
-            rows.append(
-                [
-                    count,
-                    held / 1e6,
-                    1000 * (max(client.run(peak_gigabytes).values()) - idle),
-                ]
-            )
+            on_driver = [size / 1e6 for size in tracemalloc.get_traced_memory()]
+            tracemalloc.stop()
+            held = client.run(lambda dask_worker: dask_worker.state.nbytes)
+            rise = max(client.run(peak_gigabytes).values()) - idle
+            rows.append([count, max(held.values()) / 1e6, 1000 * rise, *on_driver])
             del gp
             gc.collect()
     print_table(
-        ["workers", "shards held (MB)", "rise in peak, during set-up (MB)"], rows
+        ["workers", "worker holds", "worker's peak", "driver holds", "driver's peak"],
+        rows,
     )
 
 
+def serial() -> None:
+    """The work that the driver does alone, at two million points."""
+    X = uniform(N_POINTS)
+    seconds, _ = median_time(partial(MaxMinOrdering().fit, X), 1)
+    print_table(["work", "seconds"], [["max-min ordering", seconds]])
+
+
 if __name__ == "__main__":
-    run_studies([speed, traffic, memory])
+    run_studies([speed, traffic, memory, serial])

@@ -61,7 +61,13 @@ class _Parcel:
 
 
 def _unwrap(header: bytes, *buffers: Any) -> _Parcel:
-    return _Parcel(pickle.loads(header, buffers=[buffer.copy() for buffer in buffers]))
+    usable = [
+        buffer
+        if buffer.flags.writeable and not buffer.ctypes.data % 8
+        else buffer.copy()
+        for buffer in buffers
+    ]
+    return _Parcel(pickle.loads(header, buffers=usable))
 
 
 def _call(item: _Parcel, job: _Parcel) -> _Parcel:
