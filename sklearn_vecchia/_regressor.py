@@ -540,6 +540,17 @@ default="fisher_scoring"
             self.kernel, covariates, n_features, self.n_targets or 1, *options
         )
 
+    def __dir__(self) -> list[str]:
+        # Tab completion and scikit-learn's diagram read whatever is listed here.
+        costly = []
+        if self.__sklearn_is_fitted__():
+            if self._model.information is None:
+                costly += ["theta_cov_"]
+            if self._model.is_from_cluster:
+                costly += ["neighbors_", "groups_"]
+        names = object.__dir__(self)
+        return [name for name in names if name not in costly and hasattr(self, name)]
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 

@@ -18,6 +18,7 @@ from helpers import Supplied, Vecchia, fixed, noisy_matern, waves
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.model_selection import GridSearchCV
+from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia._backends import collect
 from sklearn_vecchia._backends.cluster import Cluster
@@ -216,6 +217,7 @@ class TestOnOneCluster:
             )
 
         gp = fixed(backend="dask").fit(X, Y)
+        assert "fitted" in estimator_html_repr(gp)
         transfers = client.run(
             lambda dask_worker: dask_worker.state.transfer_incoming_count_total
         )

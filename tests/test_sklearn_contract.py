@@ -22,6 +22,7 @@ from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_vecchia import ordering
+from sklearn_vecchia._inference.likelihood import Likelihood
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 
@@ -161,6 +162,16 @@ def test_a_halving_search_reaches_into_the_steps():
     )
     assert search.best_params_["n_neighbors_predict"] == 40
     assert not hasattr(gp.ordering, "order_")
+
+
+def test_displaying_a_model_computes_nothing(monkeypatch):
+    gp = fixed().fit(*field(200)[:2])
+    with monkeypatch.context() as patch:
+        patch.setattr(Likelihood, "__call__", None)
+        assert "fitted" in estimator_html_repr(gp)
+        assert {"kernel_", "neighbors_", "predict"} <= set(dir(gp))
+    assert gp.theta_cov_.shape == (3, 3)
+    assert "theta_cov_" in dir(gp)
 
 
 def test_clone_repr_and_diagram():
