@@ -26,10 +26,13 @@ myst_heading_anchors = 2
 templates_path = ["api/templates"]
 exclude_patterns = ["api/templates"]
 autodoc_typehints = "none"
+toc_object_entries_show_parents = "hide"
 numpydoc_show_class_members = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_static_path = ["static"]
+html_css_files = ["headings.css"]
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
 html_sidebars = {
