@@ -17,7 +17,7 @@ from helpers import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, DotProduct, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 
 
 @pytest.mark.parametrize("prediction", ["pointwise", "joint"])
@@ -208,3 +208,20 @@ def test_normalized_targets_match_scikit_learn(shape, rng):
 def test_std_and_cov_together_are_refused_as_in_scikit_learn():
     with pytest.raises(RuntimeError, match="At most one"):
         Vecchia().predict([[0.0]], return_std=True, return_cov=True)
+
+
+@pytest.mark.parametrize("prediction", ["pointwise", "joint"])
+@pytest.mark.parametrize("length_scale", [0.3, [0.3, 0.6]])
+def test_a_scales_last_digits_do_not_decide_a_grids_ties(prediction, length_scale):
+    points = np.indices((30, 30)).reshape(2, -1).T * 0.037
+    is_hidden = np.hypot(*(points - 0.5).T) < 0.3
+    X = points[~is_hidden]
+    y = np.random.default_rng(0).normal(size=len(X))
+
+    def predict(nudge):
+        matern = Matern(np.multiply(length_scale, 1 + nudge).tolist(), nu=0.5)
+        gp = fixed(matern, mean="zero", prediction=prediction, n_neighbors_predict=10)
+        return gp.fit(X, y).predict(points[is_hidden])
+
+    for nudge in (1e-13, 1e-12, 1e-11):
+        assert_allclose(predict(nudge), predict(0.0), rtol=0, atol=1e-9)

@@ -1,6 +1,6 @@
 """The two views of coordinates: features for the kernel, and a metric for the steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -81,9 +81,8 @@ class Metric:
                 rotated.append((leaf.columns, geometry))
             else:
                 scales = geometry.scales
-                if isinstance(
-                    leaf.kernel, sk.ExpSineSquared
-                ):  # the RBF that it starts as
+                if isinstance(leaf.kernel, sk.ExpSineSquared):
+                    # It starts out as an RBF of this scale.
                     scales = scales * leaf.kernel.length_scale / (2 * np.pi)
                 for feature, scale in zip(features, scales, strict=True):
                     shortest[feature] = min(scale, shortest.get(feature, np.inf))
@@ -92,6 +91,15 @@ class Metric:
             shortest = {(column,): 1.0 for column in range(n_columns)}
         features = sorted(shortest)
         return cls(features, np.array([shortest[item] for item in features]), rotated)
+
+    def steadied(self) -> Self:
+        """Keep the shape, but not the last digits, which would decide a grid's ties."""
+        if self.rotated:
+            return self
+        shortest_mantissa, _ = np.frexp(self.scales.min())
+        mantissas, exponents = np.frexp(self.scales / (2 * shortest_mantissa))
+        rounded = mantissas.astype(np.float32).astype(float)
+        return replace(self, scales=np.ldexp(rounded, exponents))
 
     def __call__(self, coordinates: Floats) -> Floats:
         points = embed(coordinates, self.features)

@@ -34,7 +34,7 @@ class Covariance:
         return cls(
             kernel,
             lower(kernel, n_columns, latent=True),
-            Metric.of(kernel, n_columns),
+            Metric.of(kernel, n_columns).steadied(),
             uniform_noise(kernel, n_columns),
         )
 
