@@ -96,7 +96,7 @@ def test_modis_cloud_gaps(modis_scores):
 
 
 @pytest.mark.xfail(
-    reason="Kriging from 60 nearest points gives 1.654: see doc/accuracy.md."
+    reason="Kriging from 60 nearest points gives 1.655: see doc/accuracy.md."
 )
 def test_modis_pointwise_goal(modis_scores):
     assert modis_scores["pointwise"][0] <= 1.64
