@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = numba==0.60.0 numpy==1.26.4 scikit-learn==1.6.0 scipy==1.11.3 joblib==1.3.0 tqdm==4.66.0
-# scikit-learn 1.6 cannot read the column names of polars 2.
-OLDEST += 'polars<2'
+# scikit-learn 1.6 reads column names by a protocol that later polars deprecates or lacks.
+OLDEST += polars==1.17.1
 AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
