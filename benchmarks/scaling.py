@@ -18,8 +18,12 @@ from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 from threadpoolctl import threadpool_limits
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
-from sklearn_vecchia._compiled.tiles import load_tile, store_tile, subtract_product
-from sklearn_vecchia._compiled.vectors import aligned_zeros
+from sklearn_vecchia._compiled.vectors.operations import aligned_zeros
+from sklearn_vecchia._compiled.vectors.tiles import (
+    load_tile,
+    store_tile,
+    subtract_product,
+)
 from sklearn_vecchia.datasets import fetch_jason3
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.kernels import SpaceTimeMatern

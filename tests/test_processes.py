@@ -246,13 +246,13 @@ def installed_copy(tmp_path):
 @posix_only
 def test_an_install_with_no_writable_cache_works(installed_copy):
     # Files in the way stop even root from making the cache folders.
-    blocked = installed_copy / "_compiled" / "__pycache__"
-    blocked.touch()
+    for marker in list(installed_copy.glob("_compiled/*/__init__.py")):
+        (blocked := marker.with_name("__pycache__")).touch()
     printed = run_python(
         """
         import sklearn_vecchia
         from helpers import exact
-        from sklearn_vecchia._compiled.likelihood import add_blocks
+        from sklearn_vecchia._compiled.algebra.likelihood import add_blocks
         print(sklearn_vecchia.__file__, add_blocks.stats.cache_path)
         print(exact().fit([[0.0], [9.0]], [1.0, 3.0]).predict([[4.5]]).round(9))
         """,
@@ -266,7 +266,7 @@ def test_the_cache_is_reused_until_a_callee_changes(installed_copy):
     def hits():
         return run_python(
             """
-            from sklearn_vecchia._compiled.families import correlate_array
+            from sklearn_vecchia._compiled.covariance.families import correlate_array
             from sklearn_vecchia.kernels import Matern
             Matern()([[0.0]])
             print(sum(correlate_array.stats.cache_hits.values()))
@@ -275,7 +275,9 @@ def test_the_cache_is_reused_until_a_callee_changes(installed_copy):
         )
 
     assert [hits(), hits()] == ["0", "1"]
-    with (installed_copy / "_compiled" / "vectors.py").open("a") as callee:
+    with (installed_copy / "_compiled" / "vectors" / "operations.py").open(
+        "a"
+    ) as callee:
         callee.write("# changed\n")
     assert hits() == "0"
 
@@ -284,7 +286,7 @@ def test_vector_access_is_checked_when_numba_checks_bounds():
     printed = run_python(
         """
         import numba, numpy as np
-        from sklearn_vecchia._compiled.vectors import load, store
+        from sklearn_vecchia._compiled.vectors.operations import load, store
         @numba.njit
         def copy(array, source, target):
             store(array, target, load(array, source))

@@ -26,7 +26,7 @@ _OPTIONS: dict[str, Any] = {
 
 def _source_digest() -> str:
     digest = hashlib.sha256(bytes(CHECK_BOUNDS))
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 

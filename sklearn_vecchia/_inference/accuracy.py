@@ -7,11 +7,11 @@ from scipy import linalg, sparse
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, collect, spans
+from .._compiled.algebra.likelihood import NUGGET
+from .._compiled.algebra.substitution import substitute
 from .._compiled.jit import Floats, Integers
-from .._compiled.likelihood import NUGGET
-from .._compiled.substitution import substitute
-from .._compiled.tiles import TILE_SIZE
-from .._compiled.vectors import aligned_zeros
+from .._compiled.vectors.operations import aligned_zeros
+from .._compiled.vectors.tiles import TILE_SIZE
 from .approximation import likelihood_on
 from .blocks import report_jitter
 from .factor import inverse_cholesky

@@ -9,12 +9,12 @@ from scipy.linalg import LinAlgWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends.settings import allotted_cores
-from .._compiled.blocks import FAILED, LARGEST_JITTER, Workspace
-from .._compiled.cholesky import triangle_size
-from .._compiled.emitter import LANES
+from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
+from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
 from .._compiled.jit import Floats
-from .._compiled.likelihood import N_SCRATCH_PANELS
-from .._compiled.vectors import aligned_zeros
+from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
+from .._compiled.vectors.triangles import triangle_size
 from .._limits import require_memory
 from .lowering import LoweredKernel
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, collect
-from .._compiled.blocks import inverse_factor_rows
+from .._compiled.algebra.blocks import inverse_factor_rows
 from .._limits import require_memory
 from .blocks import report_jitter, supplied_matrices, workspace
 from .lowering import lower

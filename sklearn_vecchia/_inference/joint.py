@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 
 from .._backends import Backend, spans
-from .._compiled import substitution
-from .._compiled.blocks import Observations
-from .._compiled.emitter import LANES
+from .._compiled.algebra import substitution
+from .._compiled.algebra.blocks import Observations
 from .._compiled.jit import Floats, Integers
-from .._compiled.nearest import merge_nearest
-from .._compiled.tree import Tree
-from .._compiled.vectors import aligned_zeros
+from .._compiled.spatial.nearest import merge_nearest
+from .._compiled.spatial.tree import Tree
+from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
 from .._limits import require_memory
 from .._spatial.maxmin import maxmin_order
 from .._spatial.search import build_tree, find_nearest, search_chunks, spatial_order

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import Backend, collect
-from .._compiled.blocks import FAILED
-from .._compiled.emitter import LANES
+from .._compiled.algebra.blocks import FAILED
+from .._compiled.algebra.likelihood import NUGGET, Sums, add_blocks
 from .._compiled.jit import Floats
-from .._compiled.likelihood import NUGGET, Sums, add_blocks
+from .._compiled.vectors.emitter import LANES
 from .blocks import supplied_matrices, workspace
 from .lowering import LoweredKernel, lower
 from .problem import Problem

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._compiled import covariance, families
-from .._compiled.covariance import UNUSED, Program
+from .._compiled.algebra.likelihood import N_DIAGONAL_DIRECTIONS, NUGGET, SIGNAL
+from .._compiled.covariance import families
+from .._compiled.covariance import program as machine
+from .._compiled.covariance.program import UNUSED, Program
 from .._compiled.jit import Floats
-from .._compiled.likelihood import N_DIAGONAL_DIRECTIONS, NUGGET, SIGNAL
-from .._compiled.vectors import aligned_zeros
+from .._compiled.vectors.operations import aligned_zeros
 from ..kernels._geometry import Form, Geometry, positive_numbers
 from ..kernels._matern import checked_nu
 from ..kernels._matern_table import matern_tables
@@ -102,7 +103,7 @@ def lower(
 def uniform_noise(kernel: sk.Kernel, n_columns: int) -> float | None:
     """Return the kernel's white noise, or None if it may vary from place to place."""
     lowered = lower(kernel, n_columns)
-    is_nested = (lowered.program.steps["operation"] == covariance.WHITE).any()
+    is_nested = (lowered.program.steps["operation"] == machine.WHITE).any()
     return None if is_nested or lowered.fallback is not None else lowered.program.nugget
 
 
@@ -147,7 +148,7 @@ class _Builder:
 
         signal = [term for term in terms if not is_noise(term)]
         if not signal:
-            self._step(covariance.CONSTANT, 0, amplitude=0.0)
+            self._step(machine.CONSTANT, 0, amplitude=0.0)
         elif len(signal) == 1:
             self._add_product(signal[0], 0, is_whole_signal=True)
         else:
@@ -157,14 +158,14 @@ class _Builder:
         """Add a kernel that Python evaluates."""
         for slot in range(n_theta if self.gradient else 0):
             self._new_plane([slot])
-        self._step(covariance.SUPPLIED, 0, first_plane=0, last_plane=self.n_derivatives)
+        self._step(machine.SUPPLIED, 0, first_plane=0, last_plane=self.n_derivatives)
 
     def program(self) -> Program:
         """Assemble the arrays, with the derivative planes above the stack."""
-        fields = covariance.STEP.names or ()
+        fields = machine.STEP.names or ()
         steps = np.array(
             [tuple(step.get(name, UNUSED) for name in fields) for step in self.steps],
-            covariance.STEP,
+            machine.STEP,
         )
         stack_size = int(steps["target"].max()) + 2
         for name in _PLANE_FIELDS:
@@ -174,7 +175,7 @@ class _Builder:
             row[:] = table.ravel()
         return Program(
             steps=steps,
-            projections=np.array(self.projections, covariance.PROJECTION),
+            projections=np.array(self.projections, machine.PROJECTION),
             forms=np.array(self.forms, np.int64).reshape(-1, 3),
             tables=tables,
             nugget=self.nugget,
@@ -210,7 +211,7 @@ class _Builder:
             self._add(node.parts[0], target)
             for term in node.parts[1:]:
                 self._add(term, target + 1)
-                self._step(covariance.ADD, target)
+                self._step(machine.ADD, target)
         else:
             self._add_product(node, target, is_whole_signal=False)
 
@@ -228,13 +229,13 @@ class _Builder:
         first_plane = self.n_derivatives
         if is_white:
             self._step(
-                covariance.WHITE, target, amplitude=0.0 if self.latent else amplitude
+                machine.WHITE, target, amplitude=0.0 if self.latent else amplitude
             )
         elif others and isinstance(head := others[0], Leaf):
             self._add_leaf(head, target, amplitude)
             others = others[1:]
         else:
-            self._step(covariance.CONSTANT, target, amplitude=amplitude)
+            self._step(machine.CONSTANT, target, amplitude=amplitude)
         if is_whole_signal:
             self.chain_rule += [(slot, SIGNAL, 1.0) for slot in slots]
         else:
@@ -245,13 +246,11 @@ class _Builder:
             if isinstance(factor, Power):
                 self._add(factor.parts[0], target + 1)
                 planes = {"first_plane": middle_plane, "last_plane": self.n_derivatives}
-                self._step(
-                    covariance.POWER, target + 1, shape=factor.exponent, **planes
-                )
+                self._step(machine.POWER, target + 1, shape=factor.exponent, **planes)
             else:
                 self._add(factor, target + 1)
             self._step(
-                covariance.MULTIPLY,
+                machine.MULTIPLY,
                 target,
                 first_plane=first_plane,
                 middle_plane=middle_plane,
@@ -266,7 +265,7 @@ class _Builder:
             plane = self._new_plane(self._free_slots([leaf]))
             offset = leaf.kernel.sigma_0**2
             self._step(
-                covariance.DOT_PRODUCT,
+                machine.DOT_PRODUCT,
                 target,
                 shape=offset,
                 shape_plane=plane,
@@ -292,7 +291,7 @@ class _Builder:
             self.forms.append(form)
             self._new_plane(list(weights), list(weights.values()))
         fields["last_plane"] = self.n_derivatives
-        self._step(covariance.STATIONARY, target, family=family, shape=shape, **fields)
+        self._step(machine.STATIONARY, target, family=family, shape=shape, **fields)
 
     def _add_axes(self, leaf: Leaf, geometry: Geometry | None) -> int:
         features = [self.features.index(item) for item in features_of(leaf, geometry)]

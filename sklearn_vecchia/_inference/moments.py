@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends import THREADS, Backend, collect, spans
 from .._compiled.jit import Floats, Integers
-from .._compiled.tiles import TILE_SIZE
+from .._compiled.vectors.tiles import TILE_SIZE
 from .joint import JointLaw, Recursion
 from .mean import multiply
 

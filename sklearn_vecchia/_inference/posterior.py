@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import Backend, spans
-from .._compiled.blocks import Observations, kriging_weights
+from .._compiled.algebra.blocks import Observations, kriging_weights
+from .._compiled.algebra.substitution import add_weighted
 from .._compiled.jit import Floats, Integers
-from .._compiled.substitution import add_weighted
-from .._compiled.tree import Tree
+from .._compiled.spatial.tree import Tree
 from .._spatial.search import as_points, build_tree, find_nearest
 from .blocks import supplied_matrices, workspace
 from .geometry import Metric, embed

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._backends import Backend
 from .._columns import measured_columns
-from .._compiled.blocks import Observations
+from .._compiled.algebra.blocks import Observations
 from .._compiled.jit import Floats, Integers
-from .._compiled.tree import Tree
+from .._compiled.spatial.tree import Tree
 from .._limits import usable_neighbor_count
 from .._spatial.merging import merge_tile
 from .._spatial.search import build_tree, find_earlier, like_with_like, search_chunks

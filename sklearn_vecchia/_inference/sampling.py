@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends import Backend, spans
 from .._compiled.jit import Floats
-from .._compiled.tiles import TILE_SIZE
+from .._compiled.vectors.tiles import TILE_SIZE
 from .joint import JointLaw
 from .mean import multiply
 

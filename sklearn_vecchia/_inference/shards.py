@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import THREADS, collect
-from .._compiled.blocks import Blocks, Observations
-from .._compiled.graph import collect_members
+from .._compiled.algebra.blocks import Blocks, Observations
 from .._compiled.jit import Floats, Integers
+from .._compiled.spatial.graph import collect_members
 from .._limits import MAX_BLOCK_SIZE, LimitError
 from .._spatial.tiling import invert, locality_ranks, renumber, tile_spans
 from .geometry import Feature, embed

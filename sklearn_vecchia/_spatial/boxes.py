@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 
 from .._backends import spans
-from .._compiled.boxes import pick_from_boxes
 from .._compiled.jit import Floats, Integers
+from .._compiled.spatial.boxes import pick_from_boxes
 from .maxmin import maxmin_order
 from .search import as_points
 

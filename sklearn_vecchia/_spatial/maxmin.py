@@ -7,10 +7,10 @@ import numpy as np
 from .._backends import THREADS, collect, spans
 from .._backends.settings import progress
 from .._compiled.jit import Floats, Integers
-from .._compiled.maxmin import ROW, extend_order
-from .._compiled.scan import scan_to_shrink_gaps
-from .._compiled.tree import Tree
-from .._compiled.vectors import aligned_zeros
+from .._compiled.spatial.maxmin import ROW, extend_order
+from .._compiled.spatial.scan import scan_to_shrink_gaps
+from .._compiled.spatial.tree import Tree
+from .._compiled.vectors.operations import aligned_zeros
 from .search import as_points, build_tree, probes_for, spatial_order, with_norms
 
 # Coordinates visited between returns to Python, where Ctrl-C is noticed.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends import THREADS
 from .._compiled.jit import Integers
-from .._compiled.merging import Sets, merge_blocks
+from .._compiled.spatial.merging import Sets, merge_blocks
 from .tiling import invert, locality_ranks, renumber, tile_spans
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._backends import THREADS, collect, spans
-from .._compiled import nearest
-from .._compiled.emitter import LANES
 from .._compiled.jit import Floats, Integers
-from .._compiled.scan import scan_for_nearest
-from .._compiled.tree import Tree, grow, locate
-from .._compiled.vectors import aligned_zeros
+from .._compiled.spatial import nearest
+from .._compiled.spatial.scan import scan_for_nearest
+from .._compiled.spatial.tree import Tree, grow, locate
+from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
 
 _SUBTREE_SIZE = 2**14
 _QUERIES_PER_CHUNK = 2**11

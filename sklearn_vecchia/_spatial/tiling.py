@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._backends import spans
-from .._compiled import graph
 from .._compiled.jit import Integers
+from .._compiled.spatial import graph
 
 _LARGEST_TILE = 2**13
 

@@ -14,8 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import digamma
 
-from .._compiled.emitter import LANES
-from .._compiled.families import (
+from .._compiled.covariance.families import (
     GAUSSIAN,
     HIGHEST_OCTAVE,
     LOWEST_OCTAVE,
@@ -24,7 +23,8 @@ from .._compiled.families import (
     correlate_array,
 )
 from .._compiled.jit import Floats
-from .._compiled.vectors import aligned_zeros
+from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
 
 SMALLEST_NU, LARGEST_NU = 1e-6, 1e9
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numba import types
 
+from ..jit import Floats
 from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
-from .jit import Floats
 
 # Below this, exp gives zero: products of tinier numbers underflow, which is slow.
 _SMALLEST_EXPONENT = -100.0

@@ -4,10 +4,10 @@ import math
 
 from numba import types
 
-from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
-from .jit import Floats, Integers, entry_point, subroutine
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
+from ..vectors.operations import load, padded, store, zeros
 from .tree import Tree, squared_box_distance, squared_distances
-from .vectors import load, padded, store, zeros
 
 STACK_SIZE = 64
 _DISTANCE, _ROW, _KEPT_DISTANCE, _KEPT_ROW, _RANK, N_CANDIDATE_FIELDS = range(6)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from numba import types
 
-from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
-from .jit import Floats, Integers, entry_point, subroutine
-from .vectors import zeros
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
+from ..vectors.operations import zeros
 
 
 class Tree(NamedTuple):

@@ -8,9 +8,16 @@ import math
 
 from numba import types
 
-from .emitter import LANES, VECTOR, Buffer, Value, emitted
-from .jit import Floats, entry_point, subroutine
-from .vectors import exp_of_negative, load, minimum, polynomial, store, transpose
+from ..jit import Floats, entry_point, subroutine
+from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted
+from ..vectors.operations import (
+    exp_of_negative,
+    load,
+    minimum,
+    polynomial,
+    store,
+    transpose,
+)
 
 (
     EXPONENTIAL,

@@ -7,7 +7,7 @@ from llvmlite import binding
 from numba import types
 
 from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
-from .vectors import zeros
+from .operations import zeros
 
 TILE_SIZE = LANES * LANES
 _TILE = types.UniTuple(VECTOR, LANES)

@@ -1,6 +1,6 @@
 """Bookkeeping on the neighbour graph."""
 
-from .jit import Flags, Integers, entry_point
+from ..jit import Flags, Integers, entry_point
 
 _EMPTY = -1
 _GOLDEN_RATIO_BITS = 0x1E3779B97F4A7C15

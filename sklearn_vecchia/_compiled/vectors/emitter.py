@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .jit import CHECK_BOUNDS
+from ..jit import CHECK_BOUNDS
 
 LANES = 8
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from numba import types
 
-from .emitter import Value, emitted
-from .jit import Flags, Integers, entry_point, subroutine
+from ..jit import Flags, Integers, entry_point, subroutine
+from ..vectors.emitter import Value, emitted
 
 _NOBODY = -1
 

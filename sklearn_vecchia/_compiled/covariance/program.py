@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cholesky import entry, triangle_size
-from .emitter import LANES
-from .families import correlate, correlate_with_derivatives
-from .jit import Floats, Integers, subroutine
-from .vectors import (
+from ..jit import Floats, Integers, subroutine
+from ..vectors.emitter import LANES
+from ..vectors.operations import (
     broadcast,
     load,
     load_repeated,
@@ -23,6 +21,8 @@ from .vectors import (
     ratio_or_zero,
     store,
 )
+from ..vectors.triangles import entry, triangle_size
+from .families import correlate, correlate_with_derivatives
 
 STATIONARY, DOT_PRODUCT, CONSTANT, WHITE, SUPPLIED, ADD, MULTIPLY, POWER = range(8)
 UNUSED = -1

@@ -4,10 +4,10 @@ import math
 
 from numba import types
 
-from .emitter import LANES, Buffer, Value, emitted, repeat
-from .jit import Floats, Integers, entry_point, subroutine
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES, Buffer, Value, emitted, repeat
+from ..vectors.operations import across_lanes, broadcast, load, maximum, minimum, store
 from .tree import Tree, squared_box_distance, squared_distances
-from .vectors import across_lanes, broadcast, load, maximum, minimum, store
 
 # Columns of `leaders`: the squared gap of a node's most isolated point, and its row.
 GAP, ROW = 0, 1

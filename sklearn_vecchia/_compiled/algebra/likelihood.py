@@ -12,6 +12,11 @@ Eight responses go at once, one per lane. The sums keep the lanes apart.
 import math
 from typing import NamedTuple
 
+from ..covariance.program import Program
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES
+from ..vectors.operations import inner_by_lane, load, store
+from ..vectors.triangles import entry
 from .blocks import (
     FAILED,
     Blocks,
@@ -22,11 +27,7 @@ from .blocks import (
     list_responses,
     solve_for_rows,
 )
-from .cholesky import entry, multiply_symmetric, solve_forward
-from .covariance import Program
-from .emitter import LANES
-from .jit import Floats, Integers, entry_point, subroutine
-from .vectors import inner_by_lane, load, store
+from .cholesky import multiply_symmetric, solve_forward
 
 # Two directions need no matrix of their own. Those of the derivative planes follow.
 SIGNAL, NUGGET, N_DIAGONAL_DIRECTIONS = 0, 1, 2

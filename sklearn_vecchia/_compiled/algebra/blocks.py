@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cholesky import entry, factor, solve_backward
-from .covariance import Program, fill_covariance, project
-from .emitter import LANES
-from .jit import Flags, Floats, Integers, entry_point, subroutine
-from .vectors import padded, store
+from ..covariance.program import Program, fill_covariance, project
+from ..jit import Flags, Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES
+from ..vectors.operations import padded, store
+from ..vectors.triangles import entry
+from .cholesky import factor, solve_backward
 
 # A pivot below this share of its diagonal entry is mostly rounding error.
 _SMALLEST_PIVOT = 1e-14

@@ -1,9 +1,9 @@
 """Sparse products and forward substitution with rows of kriging weights."""
 
-from .emitter import LANES
-from .jit import Floats, Integers, entry_point
-from .tiles import TILE_SIZE, add_scaled, load_tile, store_tile
-from .vectors import load, multiply_add, store
+from ..jit import Floats, Integers, entry_point
+from ..vectors.emitter import LANES
+from ..vectors.operations import load, multiply_add, store
+from ..vectors.tiles import TILE_SIZE, add_scaled, load_tile, store_tile
 
 
 @entry_point

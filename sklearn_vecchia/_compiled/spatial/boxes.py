@@ -1,6 +1,6 @@
 """One round of the grid-box approximation to the max-min ordering."""
 
-from .jit import Floats, Integers, entry_point
+from ..jit import Floats, Integers, entry_point
 
 
 @entry_point

@@ -8,9 +8,9 @@ import math
 
 from numba import types
 
-from .emitter import LANES, Buffer, Value, emitted
-from .jit import Floats, Integers, entry_point, subroutine
-from .tiles import Tile, subtract_product, zero_tile
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES, Buffer, Value, emitted
+from ..vectors.tiles import Tile, subtract_product, zero_tile
 from .tree import Tree
 
 

@@ -1,0 +1,1 @@
+"""Factor blocks, and solve with the factors."""

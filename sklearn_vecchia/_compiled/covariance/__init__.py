@@ -1,0 +1,1 @@
+"""Evaluate a kernel that is given as data."""

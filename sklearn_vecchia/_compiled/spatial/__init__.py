@@ -1,0 +1,1 @@
+"""Trees, orderings and the neighbour graph."""

@@ -1,0 +1,1 @@
+"""Vectors of eight doubles, and the tiles and triangles made of them."""
