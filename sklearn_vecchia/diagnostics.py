@@ -16,20 +16,21 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, validate_params
 
-from . import _parameters
 from ._backends.settings import running_with
 from ._compiled.jit import Floats
-from ._inference import accuracy
-from ._inference.geometry import Metric
-from ._inference.layout import Layout
-from ._inference.problem import Problem
-from ._inference.repeats import pooled_if_crowded, pooled_like
-from ._inference.shards import build_shards
-from ._inference.starts import prior_kernel
-from ._inference.structure import Steps, Structure
-from ._limits import LimitError, require_memory
-from ._regressor import VecchiaGaussianProcessRegressor
-from ._validation import column_names, read_features, read_variances
+from ._covariance.geometry import Metric
+from ._estimators import parameters
+from ._estimators.regressor import VecchiaGaussianProcessRegressor
+from ._estimators.roles import ColumnRoles
+from ._estimators.training import TrainingData
+from ._fitting.starts import prior_kernel
+from ._input.arrays import column_names, read_features, read_variances
+from ._input.dataset import Dataset
+from ._input.limits import LimitError, require_memory
+from ._solvers.response import divergence
+from ._structure.repeats import pooled_if_crowded, pooled_like
+from ._structure.shards import build_shards
+from ._structure.steps import Steps, Structure
 from .grouping import GreedyGrouping
 from .neighbors import OrderedNeighbors
 
@@ -86,8 +87,8 @@ def kl_divergence(
     with running_with(estimator.n_jobs, verbose=0):
         study = _Study.of(estimator, X)
         _warn_of_a_stand_in_kernel(estimator)
-        problem, kernel, structure = study.problem, study.kernel, study.structure
-        if reference_neighbors is None and len(problem) > _MOST_DENSE_ROWS:
+        dataset, kernel, structure = study.dataset, study.kernel, study.structure
+        if reference_neighbors is None and len(dataset) > _MOST_DENSE_ROWS:
             reference_neighbors = 4 * structure.neighbors.shape[1]
             warnings.warn(
                 f"With more than {_MOST_DENSE_ROWS:,} rows, the result is a lower bound: "
@@ -97,21 +98,23 @@ def kl_divergence(
             )
         if reference_neighbors is None:
             require_memory(
-                10 * len(problem) ** 2,
+                10 * len(dataset) ** 2,
                 "The exact divergence",
                 "Pass reference_neighbors.",
             )
-            baseline = accuracy.exact_log_determinant(problem, kernel)
+            baseline = divergence.exact_log_determinant(dataset, kernel)
         else:
             steps = Steps(None, OrderedNeighbors(), GreedyGrouping())
             reference = steps.complete(
                 structure.order, study.points[structure.order], reference_neighbors
             )
-            baseline = accuracy.approximate_log_determinant(problem, kernel, reference)
+            baseline = divergence.approximate_log_determinant(
+                dataset, kernel, reference
+            )
         # The quadratic terms cancel (Guinness 2018, theorem 1).
         return max(
             (
-                accuracy.approximate_log_determinant(problem, kernel, structure)
+                divergence.approximate_log_determinant(dataset, kernel, structure)
                 - baseline
             )
             / 2,
@@ -144,7 +147,7 @@ def relative_efficiency(
     with running_with(estimator.n_jobs, verbose=0):
         study = _Study.of(estimator, X)
         _warn_of_a_stand_in_kernel(estimator)
-        n_rows, n_dims = len(study.problem), study.kernel.n_dims
+        n_rows, n_dims = len(study.dataset), study.kernel.n_dims
         advice = "Pass the rows of a smaller region, at their full density."
         if n_rows > _MOST_DENSE_ROWS:
             raise LimitError(
@@ -158,7 +161,7 @@ def relative_efficiency(
         )
         if not n_dims:
             return np.empty(0)
-        return accuracy.efficiencies(study.problem, study.kernel, study.structure)
+        return divergence.efficiencies(study.dataset, study.kernel, study.structure)
 
 
 @validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
@@ -183,7 +186,7 @@ def group_statistics(
     """
     with running_with(estimator.n_jobs, verbose=0):
         study = _Study.of(estimator, X)
-        shards, _ = build_shards(study.problem, [], study.structure)
+        shards, _ = build_shards(study.dataset, [], study.structure)
     sizes = np.concatenate([np.diff(shard.blocks.starts) for shard in shards])
     neighbors = np.concatenate([shard.responses()[1] for shard in shards])
     return {
@@ -199,7 +202,7 @@ def group_statistics(
 class _Study:
     """An estimator's approximation on some rows, with targets of zero and no mean."""
 
-    problem: Problem
+    dataset: Dataset
     kernel: Kernel
     points: Floats  # in the kernel's metric
     structure: Structure
@@ -219,7 +222,7 @@ class _Study:
             model = estimator._fitted_model()
             kernel, covariates, noise = (
                 model.kernel,
-                model.data.layout.covariates,
+                model.data.roles.covariates,
                 model.data.noise,
             )
             if np.array_equal(rows, model.data.X):
@@ -234,27 +237,28 @@ class _Study:
                 prior_kernel(estimator.kernel),
                 read_variances(estimator.alpha, len(rows), "alpha"),
             )
-            covariates = _parameters.covariate_columns(
+            covariates = parameters.covariate_columns(
                 estimator.covariates, rows.shape[1], column_names(X)
             )
 
-        layout = Layout.without_mean(covariates, rows.shape[1])
-        problem = Problem.build(
-            rows, layout, np.zeros((len(rows), 1)), noise, is_restricted=False
-        )
-        count = _parameters.neighbor_counts(estimator.n_neighbors)[-1]
-        steps = _parameters.steps_of(
+        roles = ColumnRoles.without_mean(covariates, rows.shape[1])
+        zeros = np.zeros((len(rows), 1))
+        dataset = TrainingData(
+            rows, zeros, roles, noise, False, np.zeros(1), np.ones(1)
+        ).dataset
+        count = parameters.neighbor_counts(estimator.n_neighbors)[-1]
+        steps = parameters.steps_of(
             estimator, check_random_state(copy.copy(estimator.random_state))
         )
         if structure is None:
-            problem = pooled_if_crowded(problem, kernel, steps, count)
+            dataset = pooled_if_crowded(dataset, kernel, steps, count)
         elif model.is_pooled:
-            problem, structure = pooled_like(problem, kernel, structure)
-        points = Metric.of(kernel, problem.n_columns)(problem.coordinates)
+            dataset, structure = pooled_like(dataset, kernel, structure)
+        points = Metric.of(kernel, dataset.n_columns)(dataset.coordinates)
         if structure is None:
             order = steps.order(points)
             structure = steps.complete(order, points[order], count)
-        return cls(problem, kernel, points, structure)
+        return cls(dataset, kernel, points, structure)
 
 
 def _warn_of_a_stand_in_kernel(estimator: VecchiaGaussianProcessRegressor) -> None:

@@ -9,9 +9,9 @@ from sklearn.utils import check_array
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import validate_data
 
-from ._limits import MAX_BLOCK_SIZE
+from ._input.arrays import read_neighbor_indices, unchanged_on_failure
+from ._input.limits import MAX_BLOCK_SIZE
 from ._spatial.merging import greedy_groups
-from ._validation import read_neighbor_indices, unchanged_on_failure
 
 __all__ = ["GreedyGrouping"]
 

@@ -11,7 +11,7 @@ from scipy.special import erf, ndtri
 from sklearn.utils._param_validation import Interval, StrOptions, validate_params
 
 from ._compiled.jit import Floats
-from ._validation import read_errors
+from ._input.arrays import read_errors
 
 __all__ = [
     "crps",

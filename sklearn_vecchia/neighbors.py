@@ -9,11 +9,11 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils._param_validation import Interval
 
-from ._columns import ColumnChoice, measured_columns
 from ._compiled.jit import Floats
-from ._limits import require_memory, usable_neighbor_count
+from ._input.arrays import read_features, unchanged_on_failure
+from ._input.columns import ColumnChoice, measured_columns
+from ._input.limits import require_memory, usable_neighbor_count
 from ._spatial.search import ordered_neighbors
-from ._validation import read_features, unchanged_on_failure
 
 __all__ = ["OrderedNeighbors"]
 

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from ._columns import ColumnChoice, measured_columns
 from ._compiled.jit import Floats, Integers
+from ._input.arrays import read_features, unchanged_on_failure
+from ._input.columns import ColumnChoice, measured_columns
 from ._spatial.boxes import approximate_maxmin_order
 from ._spatial.maxmin import distances_from_center, maxmin_order
 from ._spatial.tiling import invert
-from ._validation import read_features, unchanged_on_failure
 
 __all__ = [
     "ApproximateMaxMinOrdering",

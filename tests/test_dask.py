@@ -22,7 +22,8 @@ from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia._backends import collect
 from sklearn_vecchia._backends.cluster import Cluster
-from sklearn_vecchia._inference import likelihood, structure
+from sklearn_vecchia._solvers.response import likelihood
+from sklearn_vecchia._structure import steps as structure
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 

@@ -11,9 +11,9 @@ from sklearn.gaussian_process import kernels as sk
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
-from sklearn_vecchia._inference import fitting
-from sklearn_vecchia._inference.likelihood import Evaluation
-from sklearn_vecchia._inference.scoring import Outcome, Space, fisher_scoring
+from sklearn_vecchia._fitting import stages
+from sklearn_vecchia._fitting.scoring import Outcome, Space, fisher_scoring
+from sklearn_vecchia._solvers.response.likelihood import Evaluation
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 
 
@@ -193,7 +193,7 @@ def test_the_default_kernel_ignores_units(n, scale, shift, y_scale, y_shift, rng
 
 def test_neighbors_follow_the_estimated_scales(monkeypatch):
     # Without the pilot, only a refresh during the fit can find the right metric.
-    monkeypatch.setattr(fitting.Fitter, "_pilot_estimate", lambda self, given: given)
+    monkeypatch.setattr(stages.Fitter, "_pilot_estimate", lambda self, given: given)
     X, y, _ = field(900, noisy_matern([0.05, 1.5], noise=0.01))
     gp = Vecchia(noisy_matern([0.3, 0.3])).fit(X, y)
 

@@ -23,7 +23,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 from sklearn.metrics.pairwise import haversine_distances
 
-from sklearn_vecchia._inference.lowering import lower
+from sklearn_vecchia._covariance.lowering import lower
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 
 FREE = (0.1, 9.0)

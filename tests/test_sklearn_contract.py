@@ -22,7 +22,7 @@ from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_vecchia import ordering
-from sklearn_vecchia._inference.likelihood import Likelihood
+from sklearn_vecchia._solvers.response.likelihood import Likelihood
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 

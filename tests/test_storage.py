@@ -11,7 +11,7 @@ from helpers import Vecchia, run_python, waves
 from numpy.testing import assert_allclose, assert_array_equal
 from stored_models.make import results
 
-from sklearn_vecchia._storage import STORAGE_FORMAT
+from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 
 FOLDER = Path(__file__).parent / "stored_models"
 STORED = sorted([*FOLDER.glob("*/*.pickle"), *FOLDER.glob("*/*.joblib")])

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
-from .._columns import ColumnChoice, measured_columns
 from .._compiled.jit import Floats
+from .._input.columns import ColumnChoice, measured_columns
 
 
 class Columns(Kernel):

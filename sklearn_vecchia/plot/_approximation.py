@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats, Integers
-from .._summary import hyperparameters
+from .._estimators.summary import hyperparameters
 from ._common import axes_or_new, fitted_model, two_features
 
 _MOST_POINTS_DRAWN = 20_000
@@ -189,7 +189,7 @@ class NeighborCountDisplay:
         display : NeighborCountDisplay
             The numbers and the figure.
         """
-        n_columns = fitted_model(estimator).data.problem.n_columns
+        n_columns = fitted_model(estimator).data.dataset.n_columns
         if len(estimator.history_) < 2:
             raise ValueError(
                 "There is one stage only. Fit with a sequence, such as "

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._columns import column_positions
-from .._model import Model
-from .._regressor import VecchiaGaussianProcessRegressor
+from .._estimators.model import Model
+from .._estimators.regressor import VecchiaGaussianProcessRegressor
+from .._input.columns import column_positions
 
 
 def axes_or_new(ax: Any, count: int = 1) -> Any:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
-from .._validation import column_names, read_rows
+from .._input.arrays import column_names, read_rows
 from ..metrics import _mean_and_std, interval_coverage
 from ._common import axes_or_new, two_features
 

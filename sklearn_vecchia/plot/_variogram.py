@@ -10,9 +10,9 @@ from sklearn.utils import check_random_state, check_scalar
 
 from .._backends import spans
 from .._compiled.jit import Floats, Integers
-from .._inference.expression import leaves, parse
-from .._inference.geometry import Metric
-from .._inference.mean import multiply
+from .._covariance.expression import leaves, parse
+from .._covariance.geometry import Metric
+from .._input.basis import multiply
 from .._spatial.search import build_tree, find_nearest
 from ._common import axes_or_new, fitted_model
 
@@ -90,8 +90,8 @@ class VariogramDisplay:
         check_scalar(n_bins, "n_bins", Integral, min_val=1)
         check_scalar(n_pairs, "n_pairs", Integral, min_val=1)
         model = fitted_model(estimator)
-        problem, kernel = model.data.problem, model.kernel
-        points, label = _measured(kernel, problem.coordinates)
+        dataset, kernel = model.data.dataset, model.kernel
+        points, label = _measured(kernel, dataset.coordinates)
         if max_distance is None:
             max_distance = float(np.linalg.norm(np.ptp(points, axis=0))) / 3 or 1.0
         check_scalar(
@@ -101,16 +101,16 @@ class VariogramDisplay:
         pairs = _sample_pairs(points, n_pairs, check_random_state(random_state))
         distances = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         bins = (np.sqrt(distances / max_distance) * n_bins).astype(int)
-        fitted = multiply(problem.design, model.weights)
-        residuals = problem.residuals[:, target] - fitted[:, target]
+        fitted = multiply(dataset.design, model.weights)
+        residuals = dataset.residuals[:, target] - fitted[:, target]
         squared_scale, rows = model.data.target_scale[target] ** 2, []
         for index in np.unique(bins[bins < n_bins]):
             own = pairs[bins == index]
             few = own[:: 1 + len(own) // _MODEL_PAIRS_PER_BIN]
             empirical = np.mean(np.diff(residuals[own]) ** 2) / 2
             fitted = (
-                _semivariance(kernel, problem.coordinates, few)
-                + problem.noise[few].mean()
+                _semivariance(kernel, dataset.coordinates, few)
+                + dataset.noise[few].mean()
             )
             rows.append(
                 [

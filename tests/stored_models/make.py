@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor
-from sklearn_vecchia._storage import STORAGE_FORMAT
+from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, SpaceTimeMatern
 from sklearn_vecchia.neighbors import OrderedNeighbors

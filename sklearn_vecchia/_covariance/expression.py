@@ -1,0 +1,143 @@
+"""Read a scikit-learn kernel as a tree of sums, products, powers and leaves.
+
+Dispatch is on the exact class, because a subclass may compute something else.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.gaussian_process import kernels as sk
+
+from .. import kernels as ours
+from .._compiled.jit import Floats
+from .._input.columns import measured_columns
+from ..kernels._geometry import Geometry, euclidean
+
+OUR_MATERNS = (ours.Matern, ours.SpaceTimeMatern, ours.AnisotropicMatern)
+_FLAT = (sk.ConstantKernel, sk.WhiteKernel, sk.RBF, sk.Matern, *OUR_MATERNS)
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """A kernel that holds no other, or that we cannot see into."""
+
+    kernel: sk.Kernel
+    columns: list[int]
+    slots: dict[str, range]  # where each free hyperparameter lies in the root's theta
+
+    def is_a(self, *classes: type) -> bool:
+        return type(self.kernel) in classes
+
+    def geometry(self) -> Geometry | None:
+        """Describe the distance that the kernel is a function of, if it is known."""
+        kernel, n_columns = self.kernel, len(self.columns)
+        if isinstance(kernel, OUR_MATERNS):
+            return kernel._geometry(n_columns)
+        if isinstance(kernel, sk.ExpSineSquared):
+            return euclidean(kernel.periodicity, n_columns, "periodicity")
+        if isinstance(kernel, sk.RBF | sk.RationalQuadratic):
+            return euclidean(kernel.length_scale, n_columns)
+        # A user's kernel that has a length scale most likely means the usual thing.
+        scale = np.ravel(getattr(kernel, "length_scale", []))
+        if scale.dtype.kind in "fi" and len(scale) in (1, n_columns) and all(scale > 0):
+            return euclidean(scale, n_columns)
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """Terms, none of them a sum."""
+
+    parts: list["Node"]
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Factors, none of them a product."""
+
+    parts: list["Node"]
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """A single part, to a fixed exponent."""
+
+    parts: list["Node"]
+    exponent: float
+
+
+Node: TypeAlias = Leaf | Sum | Product | Power
+
+
+def parse(kernel: sk.Kernel, n_columns: int) -> Node:
+    """Flatten nested sums and products, and hand each leaf its columns."""
+    n_free = 0
+
+    def visit(kernel: sk.Kernel, columns: list[int]) -> Node:
+        nonlocal n_free
+        if type(kernel) is ours.Columns:
+            chosen = measured_columns(kernel.columns, len(columns))
+            return visit(kernel.kernel, [columns[position] for position in chosen])
+        if type(kernel) is sk.Exponentiation:
+            base = visit(kernel.kernel, columns)
+            return base if kernel.exponent == 1 else Power([base], kernel.exponent)
+        if type(kernel) in (sk.Sum, sk.Product):
+            kind = Sum if type(kernel) is sk.Sum else Product
+            left, right = visit(kernel.k1, columns), visit(kernel.k2, columns)
+            return kind(parts(left, kind) + parts(right, kind))
+        slots = {}
+        for spec in kernel.hyperparameters:
+            if not spec.fixed:
+                slots[spec.name] = range(n_free, n_free + spec.n_elements)
+                n_free += spec.n_elements
+        return Leaf(kernel, columns, slots)
+
+    return visit(kernel, list(range(n_columns)))
+
+
+def with_theta(kernel: sk.Kernel, theta: Floats) -> sk.Kernel:
+    """Do as `clone_with_theta`, without inspecting every subtree at every level."""
+    n_used = 0
+
+    def visit(kernel: sk.Kernel) -> sk.Kernel:
+        nonlocal n_used
+        if type(kernel) in (sk.Sum, sk.Product):
+            return type(kernel)(visit(kernel.k1), visit(kernel.k2))
+        kernel = copy.copy(kernel) if type(kernel) in _FLAT else clone(kernel)
+        if count := sum(
+            spec.n_elements for spec in kernel.hyperparameters if not spec.fixed
+        ):
+            kernel.theta = theta[n_used : n_used + count]
+            n_used += count
+        return kernel
+
+    return visit(kernel)
+
+
+def parts(node: Node, kind: type[Sum] | type[Product]) -> list[Node]:
+    """List the terms of a sum or the factors of a product; anything else is one."""
+    return node.parts if isinstance(node, kind) else [node]
+
+
+def descendants(node: Node) -> Iterator[Node]:
+    """Yield a node and all under it, left to right."""
+    yield node
+    if not isinstance(node, Leaf):
+        for part in node.parts:
+            yield from descendants(part)
+
+
+def leaves(node: Node) -> list[Leaf]:
+    """List the leaves, left to right."""
+    return [part for part in descendants(node) if isinstance(part, Leaf)]
+
+
+def is_noise(term: Node) -> bool:
+    """Tell whether a term is white noise of one level everywhere."""
+    factors = parts(term, Product)
+    kinds = {type(part.kernel) if isinstance(part, Leaf) else None for part in factors}
+    return kinds - {sk.ConstantKernel} == {sk.WhiteKernel}

@@ -1,0 +1,89 @@
+"""What every call of the block routine needs: memory, input from Python, and a verdict."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgWarning
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._backends.settings import allotted_cores
+from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
+from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
+from .._compiled.jit import Floats
+from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
+from .._compiled.vectors.triangles import triangle_size
+from .._input.limits import require_memory
+from .lowering import LoweredKernel
+
+
+def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace:
+    """Allocate scratch memory for blocks of up to `size` points."""
+    n_numbers = lowered.program.n_planes * triangle_size(size + n_values)
+    n_copies = 1 if lowered.fallback is None else 8  # a Python kernel's temporaries
+    require_memory(
+        8 * n_numbers * n_copies * allotted_cores(),
+        f"Factoring blocks of {size:,} points",
+        "Lower n_neighbors, n_neighbors_predict or the grouping's max_size.",
+    )
+    height = -(-size // LANES) * LANES
+    n_panels = N_SCRATCH_PANELS + lowered.jacobian.shape[1]
+    return Workspace(
+        points=np.empty((size, len(lowered.features))),
+        axes=aligned_zeros(lowered.program.n_axes, height),
+        noise=np.zeros(height),
+        shares=np.zeros(height),
+        diagonal=np.empty(height),
+        inverse_diagonal=np.empty(height),
+        planes=aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values)),
+        responses=np.empty(size + 1, np.int64),
+        panels=aligned_zeros(n_panels, height * LANES),
+    )
+
+
+def supplied_matrices(lowered: LoweredKernel, blocks: Iterable[Floats]) -> Floats:
+    """Call a kernel that is not compiled on the points of each block."""
+    if lowered.fallback is None:
+        return np.empty(0)
+    matrices = []
+    n_theta, n_directions = lowered.jacobian.shape
+    for points in blocks:
+        square = (len(points), len(points))
+        if n_theta and n_directions:
+            matrix, gradient = lowered.fallback(points, eval_gradient=True)
+            gradient = _checked(gradient, (*square, n_theta), lowered.fallback)
+            matrices += [_checked(matrix, square, lowered.fallback), gradient.T]
+        else:
+            matrix = lowered.fallback(points, points if lowered.is_latent else None)
+            matrices.append(_checked(matrix, square, lowered.fallback))
+    return np.concatenate(matrices, axis=None, dtype=float)
+
+
+def _checked(array: Any, shape: tuple[int, ...], kernel: Kernel) -> Floats:
+    if np.shape(array) != shape:
+        raise ValueError(
+            f"The kernel {kernel} returned an array of shape {np.shape(array)} for "
+            f"{shape[0]} points; expected {shape}."
+        )
+    return np.asarray(array)
+
+
+def report_jitter(jitter: float, kernel: Kernel, warn: bool = True) -> None:
+    """Warn if blocks needed help to be factored, and raise if nothing helped."""
+    if jitter == FAILED:
+        raise np.linalg.LinAlgError(
+            f"The kernel, {kernel}, is not returning a positive definite matrix, even "
+            f"with a relative jitter of {LARGEST_JITTER:g}. Check that it is finite and "
+            "valid in this many dimensions, add a WhiteKernel, or increase alpha."
+        )
+    if warn and jitter > 0:
+        warnings.warn(
+            "Some covariance blocks were singular in floating point, so a relative "
+            f"jitter of up to {jitter:.0e} was added to their diagonals. The cause is "
+            "repeated points, or a very smooth kernel, with too little noise. Add a "
+            "WhiteKernel to the kernel, or increase alpha.",
+            LinAlgWarning,
+            stacklevel=2,
+        )

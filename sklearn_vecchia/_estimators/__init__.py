@@ -1,0 +1,1 @@
+"""Parameters, the sequence of a fit, storage and the summary."""

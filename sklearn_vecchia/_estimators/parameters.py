@@ -1,0 +1,114 @@
+"""What the regressor's parameters may be, and the objects that they stand for."""
+
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
+
+from .._backends import THREADS, Backend
+from .._backends.cluster import Cluster
+from .._input.columns import column_positions
+from .._structure.steps import Steps
+from ..grouping import GreedyGrouping
+from ..neighbors import OrderedNeighbors
+from ..ordering import (
+    ApproximateMaxMinOrdering,
+    CoordinateOrdering,
+    MaxMinOrdering,
+    MiddleOutOrdering,
+    RandomOrdering,
+)
+
+_ORDERINGS: dict[str, Any] = {
+    "maxmin": MaxMinOrdering,
+    "approximate_maxmin": ApproximateMaxMinOrdering,
+    "random": RandomOrdering,
+    "coordinate": CoordinateOrdering,
+    "middle_out": MiddleOutOrdering,
+    "none": lambda: None,
+}
+_POSITIVE = Interval(Integral, 1, None, closed="left")
+
+CONSTRAINTS: dict[str, list[Any]] = {
+    "kernel": [None, Kernel],
+    "n_neighbors": [_POSITIVE, "array-like"],
+    "ordering": [StrOptions(set(_ORDERINGS)), HasMethods(["fit"])],
+    "neighbors": [StrOptions({"nearest"}), HasMethods(["fit"])],
+    "grouping": ["boolean", HasMethods(["fit"])],
+    "mean": [StrOptions({"zero", "constant", "linear"})],
+    "covariates": [None, "array-like", slice, Integral, str],
+    "criterion": [StrOptions({"ml", "reml"})],
+    "optimizer": [StrOptions({"fisher_scoring", "fmin_l_bfgs_b"}), callable, None],
+    "max_iter": [_POSITIVE],
+    "tol": [Interval(Real, 0, None, closed="left")],
+    "prediction": [StrOptions({"pointwise", "joint"})],
+    "n_neighbors_predict": [_POSITIVE],
+    "alpha": [Interval(Real, 0, None, closed="left"), "array-like"],
+    "n_restarts_optimizer": [Interval(Integral, 0, None, closed="left")],
+    "normalize_y": ["boolean"],
+    "copy_X_train": ["boolean"],
+    "n_targets": [_POSITIVE, None],
+    "random_state": ["random_state"],
+    "n_jobs": [_POSITIVE, Interval(Integral, None, -1, closed="right"), None],
+    "backend": [StrOptions({"threads", "dask"})],
+    "verbose": ["verbose"],
+}
+# These may change after `fit`, so every method checks them.
+CHANGEABLE = ("prediction", "n_neighbors_predict", "n_jobs", "backend", "verbose")
+
+
+def neighbor_counts(n_neighbors: Any) -> list[int]:
+    """List the neighbour count of each stage."""
+    counts: list[Any] = (
+        [n_neighbors] if isinstance(n_neighbors, Integral) else list(n_neighbors)
+    )
+    are_whole = counts and all(isinstance(count, Integral) for count in counts)
+    if not are_whole or any(low >= high for low, high in pairwise([0, *counts])):
+        raise ValueError(
+            "n_neighbors must be a positive integer or an increasing sequence of them, "
+            f"got {n_neighbors!r}."
+        )
+    return [int(count) for count in counts]
+
+
+def covariate_columns(
+    covariates: Any, n_features: int, names: list[str] | None
+) -> list[int]:
+    """Find the covariates' positions."""
+    if covariates is None:
+        return []
+    return column_positions(covariates, n_features, "covariates", names)
+
+
+def steps_of(estimator: Any, random_state: np.random.RandomState) -> Steps:
+    """Replace the names of steps by objects."""
+    ordering, neighbors, grouping = (
+        estimator.ordering,
+        estimator.neighbors,
+        estimator.grouping,
+    )
+    if isinstance(ordering, str):
+        ordering = _ORDERINGS[ordering]()
+    if type(ordering) is RandomOrdering and ordering.random_state is None:
+        # One seed serves every stage and refresh.
+        ordering = RandomOrdering(draw_seed(random_state))
+    if isinstance(neighbors, str):
+        neighbors = OrderedNeighbors()
+    if isinstance(grouping, bool | np.bool_):
+        grouping = GreedyGrouping() if grouping else None
+    # Copies, because a model may run them after the user has changed the originals.
+    return Steps(*clone([ordering, neighbors, grouping], safe=False))
+
+
+def draw_seed(random_state: np.random.RandomState) -> int:
+    """Draw an integer that can seed other generators."""
+    return int(random_state.randint(2**31 - 1))
+
+
+def backend_named(name: str) -> Backend:
+    """Return the backend; Dask's needs its extra and a running client."""
+    return Cluster.current() if name == "dask" else THREADS

@@ -1,0 +1,178 @@
+"""Predictions and draws in the user's units and shapes, within the stated limits."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._backends import THREADS, Backend
+from .._backends.cluster import Cluster
+from .._backends.settings import thread_count
+from .._compiled.jit import Floats
+from .._fitting.starts import prior_kernel
+from .._input.arrays import read_rows
+from .._input.limits import (
+    MAX_COVARIANCE_ROWS,
+    LimitError,
+    require_memory,
+    usable_neighbor_count,
+)
+from .._prediction.joint import JointLaw, joint_law_bytes
+from .._prediction.moments import joint_covariance, joint_variances
+from .._prediction.pointwise import predict_pointwise
+from .._prediction.sampling import draws_per_batch, sample
+from .._solvers.posterior import Posterior
+from .model import Model
+from .roles import ColumnRoles
+
+_INSTEAD_OF_COVARIANCE = (
+    "Use return_std=True for standard deviations, or sample_y for joint questions."
+)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted model or a prior, with the options of one call."""
+
+    posterior: Posterior
+    roles: ColumnRoles
+    target_mean: Floats
+    target_scale: Floats
+    n_neighbors: int
+    include_noise: bool
+    backend: Backend
+
+    @classmethod
+    def of_model(cls, model: Model, *options: Any) -> Self:
+        data = model.data
+        return cls(
+            model.posterior, data.roles, data.target_mean, data.target_scale, *options
+        )
+
+    @classmethod
+    def of_prior(
+        cls,
+        kernel: Kernel | None,
+        covariates: list[int],
+        n_features: int,
+        n_targets: int,
+        *options: Any,
+    ) -> Self:
+        kernel = prior_kernel(kernel)
+        roles = ColumnRoles.without_mean(covariates, n_features)
+        posterior = Posterior.prior(kernel, n_features - len(covariates), n_targets)
+        return cls(posterior, roles, np.zeros(n_targets), np.ones(n_targets), *options)
+
+    def pointwise(self, X: Floats, return_std: bool) -> Any:
+        """Return the mean, and if asked the standard deviation, of each row alone."""
+        mean, variances = predict_pointwise(
+            X,
+            self.posterior,
+            self.roles,
+            self._count(0),
+            self.include_noise,
+            self.backend,
+        )
+        return (
+            (self._mean(mean), self._std(variances)) if return_std else self._mean(mean)
+        )
+
+    def lazy_pointwise(self, X: Any, return_std: bool) -> Any:
+        """Do as `pointwise`, on a Dask array, when the result is computed."""
+        assert isinstance(self.backend, Cluster)
+        n_targets, local = len(self.target_scale), replace(self, backend=THREADS)
+        both = self.backend.map_rows(_mean_beside_std, X, [local], 2 * n_targets)
+        mean, std = (
+            (both[:, 0], both[:, 1])
+            if n_targets == 1
+            else (both[:, :n_targets], both[:, n_targets:])
+        )
+        return (mean, std) if return_std else mean
+
+    def joint(self, X: Floats, return_std: bool) -> Any:
+        """Return the mean, and if asked the standard deviation, under the joint law."""
+        if self.posterior.tree is None:  # the prior's moments need no approximation
+            return self.pointwise(X, return_std)
+        law = self._law(X)
+        mean = self._mean(law.mean)
+        return (
+            (mean, self._std(joint_variances(law, self.backend)))
+            if return_std
+            else mean
+        )
+
+    def mean_and_covariance(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the joint law's mean and dense covariance."""
+        n_targets = len(self.target_scale)
+        if len(X) > MAX_COVARIANCE_ROWS:
+            raise LimitError(
+                f"return_cov=True is limited to {MAX_COVARIANCE_ROWS:,} rows, but X has "
+                f"{len(X):,}. {_INSTEAD_OF_COVARIANCE}"
+            )
+        require_memory(
+            8 * len(X) ** 2 * (1 + n_targets),
+            f"return_cov=True for {len(X):,} rows",
+            _INSTEAD_OF_COVARIANCE,
+        )
+        if self.posterior.tree is None:
+            rows, kernel = self.roles.coordinates(X), self.posterior.covariance.kernel
+            mean, covariance = (
+                np.zeros((len(X), n_targets)),
+                kernel(rows, None if self.include_noise else rows),
+            )
+        else:
+            law = self._law(X)
+            mean, covariance = law.mean, joint_covariance(law)
+        return self._mean(mean), _by_target(covariance, self.target_scale**2)
+
+    def sample(self, X: Floats, n_samples: int, seed: int) -> Floats:
+        """Return draws, with the targets' axis only if there are several."""
+        n_targets = len(self.target_scale)
+        scratch = 3 * thread_count() * min(draws_per_batch(len(X)), n_samples + 8)
+        require_memory(
+            8 * len(X) * (n_targets * n_samples + scratch)
+            + joint_law_bytes(len(X), self._count(len(X) - 1)) / 2,
+            f"An ensemble of n_samples={n_samples:,} draws at {len(X):,} rows",
+            "Call sample_y several times with fewer draws and different random_state.",
+        )
+        draws = sample(self._law(X), n_samples, seed, self.backend)
+        if (self.target_scale != 1).any() or self.target_mean.any():
+            draws *= self.target_scale[:, None]
+            draws += self.target_mean[:, None]
+        return draws[:, 0] if n_targets == 1 else draws
+
+    def _count(self, n_earlier_queries: int) -> int:
+        n_candidates = len(self.posterior.sites.points) + n_earlier_queries
+        return usable_neighbor_count(
+            self.n_neighbors, n_candidates, "n_neighbors_predict"
+        )
+
+    def _law(self, X: Floats) -> JointLaw:
+        count = self._count(len(X) - 1)
+        return JointLaw.of(
+            X, self.posterior, self.roles, count, self.include_noise, self.backend
+        )
+
+    def _mean(self, normalized: Floats) -> Floats:
+        mean = normalized
+        mean *= self.target_scale
+        mean += self.target_mean
+        return mean[:, 0] if mean.shape[1] == 1 else mean
+
+    def _std(self, variances: Floats) -> Floats:
+        return _by_target(np.sqrt(variances, out=variances), self.target_scale)
+
+
+def _mean_beside_std(rows: Any, predictor: Predictor) -> Floats:
+    if not len(rows):
+        return np.empty((0, 2 * len(predictor.target_scale)))
+    return np.column_stack(predictor.pointwise(read_rows(rows), return_std=True))
+
+
+def _by_target(shared: Floats, factors: Floats) -> Floats:
+    """Scale for each target, along a new last axis; for a single one, in place."""
+    if len(factors) > 1:
+        return shared[..., None] * factors
+    shared *= factors[0]
+    return shared

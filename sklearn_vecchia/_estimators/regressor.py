@@ -1,0 +1,566 @@
+"""The estimator: parameters, validation and the sequence of a fit."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import Tags, check_random_state, check_scalar
+from sklearn.utils._param_validation import validate_parameter_constraints
+
+from .._backends import THREADS, Backend
+from .._backends.cluster import NoClusterError
+from .._backends.settings import running_with
+from .._compiled.jit import Floats, Integers
+from .._covariance.expression import with_theta
+from .._covariance.workspace import report_jitter
+from .._fitting.scoring import Outcome
+from .._fitting.stages import Fitter, Stage
+from .._fitting.starts import default_kernel
+from .._input.arrays import (
+    column_names,
+    is_dask_array,
+    read_features,
+    read_theta,
+    stand_in_row,
+    unchanged_on_failure,
+)
+from .._solvers.response.factor import inverse_cholesky
+from .._solvers.response.likelihood import inverse_information
+from .._structure.repeats import pooled_if_crowded
+from . import parameters
+from .model import Model
+from .predictor import Predictor
+from .storage import from_stored, to_stored
+from .summary import Summary, summarize
+from .training import DEFAULT_ALPHA, TrainingData
+
+
+class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Gaussian process regression for large data, by Vecchia's approximation.
+
+    The points are put in order, each is conditioned on its nearest earlier neighbours,
+    and points that share neighbours are grouped (Guinness 2018). Whatever
+    :class:`~sklearn.gaussian_process.GaussianProcessRegressor` also has means the same
+    here: with ``mean="zero"`` and enough neighbours, the two give the same numbers.
+
+    Parameters
+    ----------
+    kernel : Kernel or None, default=None
+        Any scikit-learn kernel on numeric rows. None is constant x Matérn + white
+        noise, with a length scale per column and the smoothness estimated. Its starts
+        and bounds come from the data, so units do not matter. Before `fit`, None is
+        scikit-learn's default prior.
+    n_neighbors : int or increasing sequence of int, default=30
+        The size of each conditioning set before grouping, at most 5,000. A sequence
+        fits in stages, each started from the last.
+    ordering : str or ordering object, default="maxmin"
+        "maxmin", "approximate_maxmin", "random", "coordinate", "middle_out", "none",
+        or an object whose ``fit(X)`` sets ``order_``: see
+        :mod:`sklearn_vecchia.ordering`.
+    neighbors : "nearest" or neighbours object, default="nearest"
+        An object's ``fit(X_ordered)`` sets ``indices_``: see
+        :mod:`sklearn_vecchia.neighbors`.
+    grouping : bool or grouping object, default=True
+        An object's ``fit(indices)`` sets ``labels_``: see
+        :mod:`sklearn_vecchia.grouping`.
+    mean : {"constant", "zero", "linear"}, default="constant"
+        The mean, estimated by generalised least squares. "linear" is linear in the
+        coordinates; on a sphere, in the three Cartesian ones.
+    covariates : array-like of int or str, slice or None, default=None
+        Columns of `X` that enter the mean linearly and that the kernel does not see.
+        Collinear ones get the coefficients of minimum norm.
+    criterion : {"ml", "reml"}, default="ml"
+        Maximum likelihood, or restricted maximum likelihood.
+    optimizer : {"fisher_scoring", "fmin_l_bfgs_b"}, callable or None, \
+default="fisher_scoring"
+        The named optimisers also try a start derived from the data. A callable is
+        called as ``optimizer(objective, initial_theta, bounds)``, as in scikit-learn,
+        and again whenever the neighbours are refreshed. None keeps the kernel fixed.
+    max_iter : int, default=100
+        The most iterations in each stage.
+    tol : float, default=1e-4
+        Fisher scoring stops when a step would add less than this to the
+        log-likelihood, and L-BFGS-B when one has added a thousandth of it.
+    prediction : {"pointwise", "joint"}, default="pointwise"
+        "pointwise" conditions each query on its nearest training points, so no row's
+        result depends on the others. "joint" also conditions on earlier queries, which
+        is better inside large gaps. `sample_y` and `return_cov` are always joint.
+    n_neighbors_predict : int, default=60
+        The size of a query's conditioning set, at most 5,000. In the joint law it
+        counts training points and earlier queries together.
+    alpha : float or array-like of shape (n_samples,), default=1e-10
+        Added to the diagonal of the training covariance. With ``kernel=None`` the
+        default is left out, since that kernel has a noise floor in the units of `y`.
+    n_restarts_optimizer : int, default=0
+        Further runs of the first stage, from log-uniform draws inside the bounds.
+    normalize_y : bool, default=False
+        Whether to centre and scale each target for the fit. `kernel_` and `alpha` are
+        then in the scaled units.
+    copy_X_train : bool, default=True
+        Whether to keep a copy of the training data, rather than a reference.
+    n_targets : int or None, default=None
+        The number of targets of the prior. `fit` checks `y` against it.
+    random_state : int, RandomState instance or None, default=None
+        Seeds the random ordering and the restarts. Nothing else in `fit` is random.
+    n_jobs : int or None, default=-1
+        The number of threads: -1 is all cores, or all that a joblib worker was
+        allotted. Results do not depend on it.
+    backend : {"threads", "dask"}, default="threads"
+        "dask" runs on the current :class:`distributed.Client`.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The kernel with its estimated hyperparameters.
+    log_marginal_likelihood_value_ : float
+        The maximised criterion, summed over targets.
+    X_train_ : ndarray of shape (n_samples, n_features)
+        The training rows, as floats.
+    y_train_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The training targets, normalised if `normalize_y`.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The constant of the mean, in the units of `y`.
+    coef_ : ndarray of shape (n_terms,) or (n_targets, n_terms)
+        The mean's coefficients: coordinates if it is linear, then covariates.
+    coef_cov_ : ndarray of shape (n_estimates, n_estimates) or \
+(n_estimates, n_estimates, n_targets)
+        The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
+    n_iter_ : int
+        The optimiser's iterations on the full data, over all stages.
+    history_ : list of dict
+        Per stage: ``n_neighbors``, ``kernel``, ``log_marginal_likelihood``, ``n_iter``.
+    n_features_in_ : int
+        Number of columns seen by `fit`.
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
+        Their names, if `X` had any.
+
+    Notes
+    -----
+    `prediction`, `n_neighbors_predict`, `n_jobs`, `backend` and `verbose` may be
+    changed with `set_params` after `fit`.
+
+    If some location has more rows than both `n_neighbors` and 30, the likelihood treats
+    repeats exactly, and approximates only the locations' means. It is then sharper than
+    the factor that `inverse_cholesky` returns. This needs the built-in steps, compiled
+    kernels, and the same noise on every row.
+
+    References
+    ----------
+    Guinness, J. (2018). Permutation and grouping methods for sharpening Gaussian
+    process approximations. Technometrics 60(4). doi:10.1080/00401706.2018.1437476
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_vecchia import VecchiaGaussianProcessRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (20_000, 2))
+    >>> y = np.sin(X[:, 0]) * np.cos(X[:, 1]) + rng.normal(0, 0.1, len(X))
+    >>> gp = VecchiaGaussianProcessRegressor().fit(X, y)
+    >>> mean, std = gp.predict([[1.6, 3.1]], return_std=True)
+    >>> print(f"{mean[0]:.1f} +/- {std[0]:.1f}")
+    -1.0 +/- 0.1
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = parameters.CONSTRAINTS
+    # With metadata routing on, a pipeline then passes these along without being asked.
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {
+        "return_std": True,
+        "return_cov": True,
+        "include_noise": True,
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        n_neighbors: int | Sequence[int] = 30,
+        ordering: Any = "maxmin",
+        neighbors: Any = "nearest",
+        grouping: Any = True,
+        mean: str = "constant",
+        covariates: Sequence[int | str] | slice | None = None,
+        criterion: str = "ml",
+        optimizer: str | Callable[..., Any] | None = "fisher_scoring",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        prediction: str = "pointwise",
+        n_neighbors_predict: int = 60,
+        alpha: ArrayLike = DEFAULT_ALPHA,
+        n_restarts_optimizer: int = 0,
+        normalize_y: bool = False,
+        copy_X_train: bool = True,
+        n_targets: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        n_jobs: int | None = -1,
+        backend: str = "threads",
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.ordering = ordering
+        self.neighbors = neighbors
+        self.grouping = grouping
+        self.mean = mean
+        self.covariates = covariates
+        self.criterion = criterion
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.prediction = prediction
+        self.n_neighbors_predict = n_neighbors_predict
+        self.alpha = alpha
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.normalize_y = normalize_y
+        self.copy_X_train = copy_X_train
+        self.n_targets = n_targets
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.backend = backend
+        self.verbose = verbose
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None
+    ) -> Self:
+        """Estimate the kernel and the mean. If this fails, nothing has changed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates and covariates. A datetime column is read as days since 1970.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Targets. Several share the kernel, and each has its own mean.
+        noise_variance : float or array-like of shape (n_samples,), default=None
+            Each row's known error variance, in the units of `y` squared. Unlike an
+            array `alpha`, cross-validation splits it with the rows.
+
+        Returns
+        -------
+        self : object
+            The fitted regressor.
+        """
+        with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
+            counts = parameters.neighbor_counts(self.n_neighbors)
+            backend = parameters.backend_named(self.backend)
+            random_state = check_random_state(self.random_state)
+            data = TrainingData.read(self, X, y, noise_variance)
+            kernel = (
+                default_kernel(data.dataset)
+                if self.kernel is None
+                else clone(self.kernel)
+            )
+            steps = parameters.steps_of(self, random_state)
+            fitter = Fitter(
+                pooled_if_crowded(data.dataset, kernel, steps, counts[-1]),
+                kernel,
+                steps,
+                backend,
+                self.optimizer,
+                self.max_iter,
+                self.tol,
+            )
+            stages, approximation = fitter.fit(
+                counts, self.n_restarts_optimizer, random_state
+            )
+            self._report(stages)
+            self._publish(Model.fitted(data, stages, approximation), stages)
+        return self
+
+    def _report(self, stages: list[Stage]) -> None:
+        last = stages[-1]
+        report_jitter(last.evaluation.jitter, last.kernel)
+        for stage in stages:
+            if stage.outcome is not Outcome.CONVERGED:
+                cause = (
+                    "no step raised the likelihood further, probably because of rounding "
+                    "error. Allow more noise, or center X if the kernel has a DotProduct"
+                    if stage.outcome is Outcome.STALLED
+                    else f"it reached max_iter={self.max_iter}. Increase max_iter"
+                )
+                warnings.warn(
+                    f"The optimizer did not converge with {stage.n_neighbors} "
+                    f"neighbors: {cause}.",
+                    ConvergenceWarning,
+                    stacklevel=3,
+                )
+        # The default kernel's bounds stand for no noise, or an irrelevant column.
+        if self.kernel is not None and last.n_iter:
+            last.kernel._check_bounds_params()
+
+    def _publish(self, model: Model, stages: list[Stage]) -> None:
+        intercept, coef, coef_cov = model.coefficients()
+        is_single = len(intercept) == 1
+        self.kernel_ = copy.deepcopy(model.kernel)
+        self.log_marginal_likelihood_value_ = stages[-1].evaluation.value
+        self.X_train_, self.y_train_ = model.data.X, model.data.y
+        self.intercept_ = float(intercept[0]) if is_single else intercept
+        self.coef_ = coef[:, 0] if is_single else coef.T
+        self.coef_cov_ = coef_cov[..., 0] if is_single else coef_cov
+        self.n_iter_ = sum(stage.n_iter for stage in stages)
+        self.history_ = [
+            {
+                "n_neighbors": stage.n_neighbors,
+                "kernel": copy.deepcopy(stage.kernel),
+                "log_marginal_likelihood": stage.evaluation.value,
+                "n_iter": stage.n_iter,
+            }
+            for stage in stages
+        ]
+        self._model = model
+
+    @property
+    def order_(self) -> Integers:
+        """The training row at each position, of shape (n_samples,)."""
+        return self._fitted_model().order
+
+    @property
+    def neighbors_(self) -> Integers:
+        """Each position's earlier positions, padded with -1: (n_samples, n_neighbors)."""
+        return self._fitted_model().structure.neighbors
+
+    @property
+    def groups_(self) -> Integers:
+        """The block of each position, of shape (n_samples,)."""
+        return self._fitted_model().structure.groups
+
+    @property
+    def theta_cov_(self) -> Floats:
+        """The inverse Fisher information of ``kernel_.theta``: (n_dims, n_dims)."""
+        model = self._fitted_model()
+        if model.information is None:
+            with self._running() as backend:
+                evaluation = model.likelihood(backend)(model.kernel, gradient=True)
+            model.information = evaluation.information
+        return inverse_information(model.information)
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        include_noise: bool = True,
+    ) -> Any:
+        """Predict from the fitted model or, before `fit`, from the prior.
+
+        The uncertainty includes that of the mean's coefficients (universal kriging).
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows. With ``backend="dask"``, a Dask array gives lazy Dask arrays in
+            pointwise mode.
+        return_std : bool, default=False
+            Whether to return standard deviations too. Joint ones are exact for up to
+            4,096 queries, and estimated to about 0.3% (root mean square) beyond.
+        return_cov : bool, default=False
+            Whether to return the joint covariance too, for at most 20,000 queries.
+            The mean is then the joint one.
+        include_noise : bool, default=True
+            False leaves out the `WhiteKernel` terms, and so describes the latent field.
+
+        Returns
+        -------
+        y_mean : ndarray of shape (n_queries,) or (n_queries, n_targets)
+            The predictive mean.
+        y_std : ndarray of shape (n_queries,) or (n_queries, n_targets)
+            Only if `return_std`.
+        y_cov : ndarray of shape (n_queries, n_queries) or \
+(n_queries, n_queries, n_targets)
+            Only if `return_cov`.
+        """
+        if return_std and return_cov:
+            raise RuntimeError(
+                "At most one of return_std or return_cov can be requested."
+            )
+        with self._running() as backend:
+            is_pointwise = self.prediction == "pointwise" and not return_cov
+            if is_pointwise and backend.is_remote and is_dask_array(X):
+                _, predictor = self._predictor(stand_in_row(X), include_noise, backend)
+                return predictor.lazy_pointwise(X, return_std)
+            queries, predictor = self._predictor(X, include_noise, backend)
+            if return_cov:
+                return predictor.mean_and_covariance(queries)
+            if self.prediction == "joint":
+                return predictor.joint(queries, return_std)
+            return predictor.pointwise(queries, return_std)
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: int | np.random.RandomState | None = 0,
+        *,
+        include_noise: bool = True,
+    ) -> Floats:
+        """Draw from the joint law given the data or, before `fit`, from the prior.
+
+        The time is linear in the number of queries. Equal rows get equal latent values.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState instance or None, default=0
+            An int gives the same draws at every call, on any backend.
+        include_noise : bool, default=True
+            False leaves out the `WhiteKernel` terms, and so draws the latent field.
+
+        Returns
+        -------
+        y_samples : ndarray of shape (n_queries, n_samples) or \
+(n_queries, n_targets, n_samples)
+            The draws.
+        """
+        check_scalar(n_samples, "n_samples", Integral, min_val=0)
+        seed = parameters.draw_seed(check_random_state(random_state))
+        with self._running() as backend:
+            queries, predictor = self._predictor(X, include_noise, backend)
+            return predictor.sample(queries, int(n_samples), seed)
+
+    def log_marginal_likelihood(
+        self,
+        theta: ArrayLike | None = None,
+        eval_gradient: bool = False,
+        clone_kernel: bool = True,
+    ) -> float | tuple[float, Floats]:
+        """Evaluate the criterion on the fitted ordering, neighbours and groups.
+
+        Parameters
+        ----------
+        theta : array-like of shape (n_dims,), default=None
+            The kernel's free hyperparameters, as in ``kernel_.theta``. None returns
+            `log_marginal_likelihood_value_`.
+        eval_gradient : bool, default=False
+            Whether to return the gradient too. `theta` must then be given.
+        clone_kernel : bool, default=True
+            False writes `theta` into `kernel_`, as scikit-learn does. It is no faster,
+            and predictions keep to the fitted kernel.
+
+        Returns
+        -------
+        log_likelihood : float
+            With the mean profiled out; -inf if the kernel is not positive definite.
+        log_likelihood_gradient : ndarray of shape (n_dims,)
+            Only if `eval_gradient`.
+        """
+        model = self._fitted_model()
+        if theta is None:
+            if eval_gradient:
+                raise ValueError("Gradient can only be evaluated for theta!=None")
+            return self.log_marginal_likelihood_value_
+        theta = read_theta(theta, model.kernel.n_dims)
+        kernel = with_theta(model.kernel, theta)
+        if not clone_kernel:
+            self.kernel_.theta = theta
+        with self._running() as backend:
+            evaluation = model.likelihood(backend)(kernel, eval_gradient)
+        if np.isfinite(evaluation.value):
+            report_jitter(evaluation.jitter, kernel, warn=not model.jitter)
+        return (
+            (evaluation.value, evaluation.gradient)
+            if eval_gradient
+            else evaluation.value
+        )
+
+    def inverse_cholesky(self) -> sparse.csr_array:
+        """Compute the sparse factor that defines the approximation.
+
+        Returns
+        -------
+        factor : sparse CSR array of shape (n_samples, n_samples)
+            Lower triangular, with rows and columns in the order `order_`.
+            ``factor.T @ factor`` approximates the inverse of the training covariance,
+            noise included.
+        """
+        model = self._fitted_model()
+        with self._running():
+            return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
+
+    def summary(self) -> Summary:
+        """Tabulate the estimates, their standard errors and the convergence.
+
+        Returns
+        -------
+        summary : str
+            Text that also displays as a table in a notebook.
+        """
+        return summarize(self, self._fitted_model())
+
+    def _fitted_model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first."
+            )
+        return self._model
+
+    @contextmanager
+    def _running(self) -> Iterator[Backend]:
+        """Check and apply the parameters that may change after `fit`."""
+        settings = {name: getattr(self, name) for name in parameters.CHANGEABLE}
+        validate_parameter_constraints(
+            self._parameter_constraints, settings, type(self).__name__
+        )
+        try:
+            backend = parameters.backend_named(self.backend)
+        except NoClusterError:
+            # A model outlives the cluster that fitted it, and gives the same numbers.
+            if not (self.__sklearn_is_fitted__() and self._model.is_from_cluster):
+                raise
+            backend = THREADS
+        with running_with(self.n_jobs, self.verbose):
+            yield backend
+
+    def _predictor(
+        self, X: ArrayLike, include_noise: bool, backend: Backend
+    ) -> tuple[Floats, Predictor]:
+        queries = read_features(self, X, reset=False)
+        options = (self.n_neighbors_predict, include_noise, backend)
+        if self.__sklearn_is_fitted__():
+            return queries, Predictor.of_model(self._model, *options)
+        self._validate_params()
+        n_features = queries.shape[1]
+        covariates = parameters.covariate_columns(
+            self.covariates, n_features, column_names(X)
+        )
+        return queries, Predictor.of_prior(
+            self.kernel, covariates, n_features, self.n_targets or 1, *options
+        )
+
+    def __dir__(self) -> list[str]:
+        # Tab completion and scikit-learn's diagram read whatever is listed here.
+        costly = []
+        if self.__sklearn_is_fitted__():
+            if self._model.information is None:
+                costly += ["theta_cov_"]
+            if self._model.is_from_cluster:
+                costly += ["neighbors_", "groups_"]
+        names = object.__dir__(self)
+        return [name for name in names if name not in costly and hasattr(self, name)]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_stored(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_stored(state))

@@ -1,0 +1,61 @@
+"""The roles of the columns of X: coordinates for the kernel, terms for the mean."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._compiled.jit import Floats
+from .._covariance.expression import parse
+from .._covariance.geometry import Feature, embed, mean_features
+from .._input.basis import MeanBasis
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """The mean's terms are the linear features of the coordinates, then the covariates."""
+
+    covariates: list[int]
+    linear_features: list[Feature]
+    basis: MeanBasis
+
+    @classmethod
+    def without_mean(cls, covariates: list[int], n_features: int) -> Self:
+        """Assign the roles of the prior, which only drops the covariates."""
+        if len(covariates) == n_features:
+            raise ValueError(
+                f"covariates takes all of X's {n_features} feature(s), leaving the "
+                "kernel no coordinates."
+            )
+        count = len(covariates)
+        return cls(
+            covariates, [], MeanBasis(False, np.zeros(count), np.zeros((count, 0)))
+        )
+
+    @classmethod
+    def of(
+        cls, X: Floats, covariates: list[int], mean: str, kernel: Kernel | None
+    ) -> Self:
+        """Assign the roles of training data."""
+        roles = cls.without_mean(covariates, X.shape[1])
+        if mean == "linear":
+            n_columns = X.shape[1] - len(covariates)
+            features: list[Feature] = [(column,) for column in range(n_columns)]
+            if kernel is not None:
+                features = mean_features(parse(kernel, n_columns), n_columns)
+            roles = replace(roles, linear_features=features)
+        return replace(roles, basis=MeanBasis.spanning(roles._terms(X), mean != "zero"))
+
+    def coordinates(self, X: Floats) -> Floats:
+        """Return the columns that the kernel sees."""
+        return np.delete(X, self.covariates, axis=1) if self.covariates else X
+
+    def design(self, X: Floats) -> Floats:
+        """Evaluate the basis of the mean."""
+        return self.basis.design(self._terms(X))
+
+    def _terms(self, X: Floats) -> Floats:
+        return np.hstack(
+            [embed(self.coordinates(X), self.linear_features), X[:, self.covariates]]
+        )

@@ -1,0 +1,168 @@
+"""The table of a fit, for a terminal and for a notebook."""
+
+import html
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._covariance.expression import leaves, parse
+from .._covariance.geometry import Feature
+from ..kernels import AnisotropicMatern
+from .model import Model
+
+Row = tuple[str, str, str, str]
+_HEADER = ("parameter", "estimate", "std. error", "note")
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as a table in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)  # a pickle must not name this private class
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarize(estimator: Any, model: Model) -> Summary:
+    """Describe a fitted estimator."""
+    data, last = model.data, estimator.history_[-1]
+    if not estimator.n_iter_:
+        convergence = "not run; the kernel is as given"
+    else:
+        verdict = "converged" if model.converged else "did NOT converge"
+        convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"
+    criterion = "REML" if data.is_restricted else "ML"
+    facts = [
+        ("kernel", repr(model.kernel)),
+        ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),
+        (
+            "log-likelihood",
+            f"{last['log_marginal_likelihood']:.3f} ({criterion})",
+        ),
+        ("optimizer", convergence),
+    ]
+    if (data.target_scale != 1).any():
+        facts.append(("units", "the kernel's variances are those of the normalized y"))
+    rows = [*_kernel_rows(model, estimator.theta_cov_), *_mean_rows(estimator, model)]
+    summary = Summary(_as_text(facts, rows))
+    summary._html = _as_html(facts, rows)
+    return summary
+
+
+class Estimate(NamedTuple):
+    """One number of a kernel, in its own units."""
+
+    name: str
+    value: float
+    note: str  # why it has no standard error, if so
+    slot: int = 0  # in theta
+    slope: float = 0.0  # of the value, by theta
+
+
+def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
+    """List a kernel's numbers, named after their classes."""
+    theta, bounds, owners = (
+        kernel.theta,
+        kernel.bounds,
+        leaves(parse(kernel, n_columns)),
+    )
+    kinds, estimates = [type(leaf.kernel) for leaf in owners], []
+    for place, (leaf, kind) in enumerate(zip(owners, kinds, strict=True), 1):
+        owner = kind.__name__ + (
+            f"#{kinds[:place].count(kind)}" if kinds.count(kind) > 1 else ""
+        )
+        for spec in leaf.kernel.hyperparameters:
+            values = np.ravel(leaf.kernel.get_params()[spec.name])
+            for index, value in enumerate(values):
+                name = f"{owner}.{spec.name}" + (
+                    f"[{index}]" if len(values) > 1 else ""
+                )
+                if spec.fixed:
+                    estimates.append(Estimate(name, value, "fixed"))
+                    continue
+                slot = leaf.slots[spec.name][index]
+                at_lower, at_upper = np.isclose(theta[slot], bounds[slot])
+                note = (
+                    "at lower bound"
+                    if at_lower
+                    else "at upper bound"
+                    if at_upper
+                    else ""
+                )
+                is_angle = spec.name == "angle" and isinstance(
+                    leaf.kernel, AnisotropicMatern
+                )
+                estimates.append(
+                    Estimate(
+                        name, value, note, slot, np.degrees(1) if is_angle else value
+                    )
+                )
+    return estimates
+
+
+def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
+    """Give standard errors by the delta method."""
+    for name, value, note, slot, slope in hyperparameters(
+        model.kernel, model.data.dataset.n_columns
+    ):
+        error = "" if note else f"{np.sqrt(theta_cov[slot, slot]) * slope:.3g}"
+        yield name, f"{value:.6g}", error, note
+
+
+def _mean_rows(estimator: Any, model: Model) -> Iterator[Row]:
+    roles = model.data.roles
+    default_names = [f"x{column}" for column in range(estimator.n_features_in_)]
+    columns = list(getattr(estimator, "feature_names_in_", default_names))
+    coordinates = np.delete(columns, roles.covariates)
+
+    def name_of(feature: Feature) -> str:
+        return (
+            f"sphere {'xyz'[feature[2]]}"
+            if len(feature) > 1
+            else str(coordinates[feature[0]])
+        )
+
+    names = [
+        *map(name_of, roles.linear_features),
+        *(columns[k] for k in roles.covariates),
+    ]
+    intercept, values, covariance = model.coefficients()
+    if roles.basis.has_intercept:
+        names, values = ["intercept", *names], np.vstack([intercept, values])
+    for target in range(len(intercept)):
+        owner = f"mean[{target}]" if len(intercept) > 1 else "mean"
+        for index, name in enumerate(names):
+            error = np.sqrt(max(covariance[index, index, target], 0.0))
+            yield f"{owner}.{name}", f"{values[index, target]:.6g}", f"{error:.3g}", ""
+
+
+def _as_text(facts: list[tuple[str, str]], rows: list[Row]) -> str:
+    widths = [max(map(len, column)) for column in zip(_HEADER, *rows, strict=True)]
+    lines = [
+        f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {note}".rstrip()
+        for name, value, error, note in [_HEADER, *rows]
+    ]
+    lines.insert(1, "-" * (sum(widths) + 6))
+    return "\n".join([*(f"{name:<16}{text}" for name, text in facts), "", *lines])
+
+
+def _as_html(facts: list[tuple[str, str]], rows: list[Row]) -> str:
+    def line(cells: tuple[str, ...], tag: str, sides: tuple[str, ...]) -> str:
+        items = (
+            f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(items)}</tr>"
+
+    sides = ("left", "right", "right", "left")
+    overview = "".join(line(fact, "td", ("left", "left")) for fact in facts)
+    body = "".join(line(row, "td", sides) for row in rows)
+    return f"<table>{overview}</table><table>{line(_HEADER, 'th', sides)}{body}</table>"

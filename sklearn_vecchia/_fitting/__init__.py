@@ -1,0 +1,1 @@
+"""Starts, stages and optimisers. They see a solver's interface only."""

@@ -1,0 +1,202 @@
+"""Estimate a kernel: pick a start, then climb in stages, refreshing the structure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
+
+from .._backends import THREADS, Backend, collect
+from .._backends.settings import progress, quietly
+from .._backends.threads import meanwhile
+from .._compiled.jit import Floats
+from .._covariance.expression import leaves, parse, with_theta
+from .._covariance.geometry import has_one_scale
+from .._covariance.lowering import lower
+from .._input.dataset import Dataset
+from .._solvers.response.likelihood import Evaluation
+from .._solvers.response.solver import Approximation
+from .._structure.steps import Steps
+from ..grouping import GreedyGrouping
+from ..neighbors import OrderedNeighbors
+from ..ordering import MaxMinOrdering
+from .optimizers import call_optimizer, lbfgs
+from .scoring import Outcome, Result, Space, fisher_scoring
+from .starts import pilot_sample, random_starts, start_from_data, start_within_bounds
+
+_MOST_REFRESHES = 8
+_PILOT_NEIGHBORS, _PILOT_TOL = 15, 0.05
+_PILOT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The fit with one neighbour count."""
+
+    n_neighbors: int
+    kernel: Kernel
+    evaluation: Evaluation
+    n_iter: int
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Maximises the likelihood of a dataset over the free parameters of a kernel."""
+
+    dataset: Dataset
+    kernel: Kernel
+    steps: Steps
+    backend: Backend
+    optimizer: str | Callable[..., Any] | None
+    max_iter: int
+    tol: float
+
+    def fit(
+        self,
+        counts: Sequence[int],
+        n_restarts: int,
+        random_state: np.random.RandomState,
+    ) -> tuple[list[Stage], Approximation]:
+        """Run a stage per neighbour count, each from the estimate of the one before."""
+        lower(self.kernel, self.dataset.n_columns)  # names any invalid value
+        if self.optimizer is None or not self.kernel.n_dims:
+            stages = []
+            for count in counts:
+                approximation = self._approximate(self.kernel, count)
+                evaluation = approximation.likelihood(self.kernel)
+                stages.append(
+                    Stage(count, self.kernel, evaluation, 0, Outcome.CONVERGED)
+                )
+            return stages, approximation
+
+        given = start_within_bounds(self.kernel)
+        restarts = random_starts(self.kernel, self.dataset, n_restarts, random_state)
+        stage, approximation = self._first_stage(counts[0], given)
+        for theta in restarts:
+            rival = self._stage(counts[0], [theta])
+            if rival[0].evaluation.value > stage.evaluation.value:
+                stage, approximation = rival
+        stages = [stage]
+        for count in counts[1:]:
+            del approximation  # two at once would double the peak memory
+            stage, approximation = self._stage(count, [stage.kernel.theta])
+            stages.append(stage)
+        return stages, approximation
+
+    @cached_property
+    def _is_rigid(self) -> bool:
+        return has_one_scale(parse(self.kernel, self.dataset.n_columns))
+
+    def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Approximation]:
+        if callable(self.optimizer):
+            return self._stage(count, [given])
+        if not self._is_rigid:
+            return self._stage(count, [self._pilot_estimate(given), given])
+        # No estimate can change this structure, so it need not wait for one.
+        estimate, approximation = meanwhile(
+            lambda: self._pilot_estimate(given),
+            lambda: self._approximate(self._at(given), count),
+        )
+        return self._stage(count, [estimate, given], approximation)
+
+    def _at(self, theta: Floats) -> Kernel:
+        return with_theta(self.kernel, theta)
+
+    def _approximate(self, kernel: Kernel, count: int) -> Approximation:
+        return Approximation.build(
+            self.dataset, kernel, self.steps, count, self.backend
+        )
+
+    def _pilot_estimate(self, given: Floats) -> Floats:
+        """Fit a small sample from the user's start and the data's; keep the best."""
+        with quietly():
+            pilot = replace(
+                self,
+                dataset=pilot_sample(self.dataset, self.kernel),
+                steps=_PILOT_STEPS,
+                backend=THREADS,
+                optimizer="fisher_scoring",
+                tol=max(self.tol, _PILOT_TOL),
+            )
+            starts = [given]
+            for n_rows in (None, len(self.dataset)):
+                start = start_from_data(self.kernel, pilot.dataset, n_rows)
+                if all(np.abs(start - other).max() > 0.5 for other in starts):
+                    starts.append(start)
+            # Small passes are mostly Python, so whole fits share the threads better.
+            stages = collect(
+                THREADS,
+                lambda theta: pilot._stage(_PILOT_NEIGHBORS, [theta])[0],
+                starts,
+            )
+        return max(stages, key=lambda stage: stage.evaluation.value).kernel.theta
+
+    def _stage(
+        self,
+        count: int,
+        starts: list[Floats],
+        approximation: Approximation | None = None,
+    ) -> tuple[Stage, Approximation]:
+        """Climb from the best of `starts`, on a structure that follows the metric."""
+        n_iter = n_refreshes = 0
+        while True:
+            approximation = approximation or self._approximate(
+                self._at(starts[0]), count
+            )
+            is_final = self._is_rigid or n_refreshes == _MOST_REFRESHES
+            result = self._climb(
+                approximation, starts, self.max_iter - n_iter, is_final
+            )
+            kernel, n_iter = self._at(result.theta), n_iter + result.n_iter
+            if is_final or n_iter >= self.max_iter or approximation.suits(kernel):
+                stage = Stage(count, kernel, result.evaluation, n_iter, result.outcome)
+                return stage, approximation
+            starts, n_refreshes = [result.theta], n_refreshes + 1
+            approximation = None  # two at once would double the peak memory
+
+    def _climb(
+        self,
+        approximation: Approximation,
+        starts: list[Floats],
+        max_iter: int,
+        is_final: bool,
+    ) -> Result:
+        likelihood, theta = approximation.likelihood, starts[0]
+        with progress("Optimising", None, "pass") as bar:
+
+            def evaluate(theta: Floats, gradient: bool = True) -> Evaluation:
+                evaluation = likelihood(self._at(theta), gradient)
+                bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
+                bar.update()
+                return evaluation
+
+            if callable(self.optimizer):
+                return call_optimizer(
+                    self.optimizer, evaluate, theta, self.kernel.bounds
+                )
+            current = evaluate(theta)
+            for rival in starts[1:]:
+                if evaluate(rival, gradient=False).value > current.value:
+                    theta, current = rival, evaluate(rival)
+            space = Space(self.kernel.bounds, self._noise_slots())
+            if self.optimizer == "fmin_l_bfgs_b":
+                return lbfgs(evaluate, theta, current, space, max_iter, self.tol)
+            return fisher_scoring(
+                evaluate,
+                theta,
+                current,
+                space,
+                max_iter,
+                self.tol,
+                lambda theta: is_final or approximation.suits(self._at(theta)),
+            )
+
+    def _noise_slots(self) -> Any:
+        is_noise = np.zeros(self.kernel.n_dims, bool)
+        for leaf in leaves(parse(self.kernel, self.dataset.n_columns)):
+            if isinstance(leaf.kernel, WhiteKernel):
+                is_noise[leaf.slots.get("noise_level", [])] = True
+        return is_noise

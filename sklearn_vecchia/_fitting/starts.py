@@ -1,0 +1,193 @@
+"""Kernels and starting values that follow the data's units."""
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from .._compiled.jit import Floats
+from .._covariance.expression import (
+    Leaf,
+    Node,
+    Product,
+    Sum,
+    is_noise,
+    leaves,
+    parse,
+    parts,
+    with_theta,
+)
+from .._covariance.geometry import Metric, embed, features_of
+from .._input.dataset import Dataset
+from .._spatial.search import build_tree, find_nearest
+from ..kernels import Matern
+
+_NOISE_SHARE = 0.1
+_SCALE_SHARE = 0.2  # of the data's spread, in one dimension
+_SPACINGS = 2.0
+_PILOT_SIZE, _PILOT_PATCH = 3000, 24
+_RESTART_WIDTH = np.log(1e10)  # that of scikit-learn's default bounds
+_SCALE_SEPARATION = 5.0  # between terms, which would otherwise stay twins
+
+
+def spreads(points: Floats) -> Floats:
+    """Measure each column's extent, ignoring outliers; 0 if it is constant."""
+    lowest, low, high, highest = np.quantile(points, [0, 0.1, 0.9, 1], axis=0)
+    extent = np.where(high > low, high - low, highest - lowest)
+    rounding = 4 * np.finfo(float).eps * np.abs(high)
+    return np.where(extent > rounding, extent, 0.0)
+
+
+def _variance(dataset: Dataset) -> float:
+    """Measure the targets' spread about the mean, or their size if that is all there is."""
+    variance = float(np.mean(dataset.residuals**2))
+    size = (
+        float(np.mean(dataset.least_squares**2)) if dataset.least_squares.size else 0.0
+    )
+    return max(variance, 1e-24 * size) or 1.0
+
+
+def prior_kernel(kernel: sk.Kernel | None) -> sk.Kernel:
+    """Return the kernel of an unfitted estimator; None is as in scikit-learn."""
+    return (
+        sk.ConstantKernel(1.0, "fixed") * sk.RBF(1.0, "fixed")
+        if kernel is None
+        else kernel
+    )
+
+
+def default_kernel(dataset: Dataset) -> sk.Kernel:
+    """Build constant x Matérn + noise, with starts and bounds in the data's units."""
+    variance, spread = _variance(dataset), spreads(dataset.coordinates)
+    extent = np.maximum(np.ptp(dataset.coordinates, axis=0), spread)
+    share = _SCALE_SHARE * np.sqrt(np.count_nonzero(spread) or 1)
+    # A constant column says nothing of its scale, so it is taken to be irrelevant.
+    extent[spread == 0] = spread[spread == 0] = 1e30
+    # An offset, or a wild row with a large known noise, must not raise the floor.
+    bulk = float(np.mean(spreads(dataset.residuals) ** 2)) or variance
+    floor = 1e-8 * min(variance, 100 * bulk)
+    matern = Matern(
+        length_scale=share * spread,
+        length_scale_bounds=np.column_stack([1e-8 * spread, 1e4 * extent]),
+        nu=1.0,
+        nu_bounds=(0.1, 8.0),
+    )
+    signal = sk.ConstantKernel((1 - _NOISE_SHARE) * variance, (floor, 1e4 * variance))
+    noise = sk.WhiteKernel(_NOISE_SHARE * variance, (floor, 1e2 * variance))
+    return signal * matern + noise
+
+
+def start_from_data(
+    kernel: sk.Kernel, dataset: Dataset, n_rows: int | None = None
+) -> Floats:
+    """Set free scales and variances from the data, inside their bounds.
+
+    Scales are a share of the data's spread or, given `n_rows`, a few times the spacing
+    of that many points. From a long start, fine structure can pass for noise.
+    """
+    root = parse(kernel, dataset.n_columns)
+    theta = kernel.theta
+    scaled = [leaf for leaf in leaves(root) if _scale_slots(leaf)]
+    # Among terms on the same columns, the user's longest scale stays the longest.
+    scaled.sort(key=lambda leaf: -theta[_scale_slots(leaf)].mean())
+    for index, leaf in enumerate(scaled):
+        n_longer = sum(other.columns == leaf.columns for other in scaled[:index])
+        n_varying = np.count_nonzero(spreads(dataset.coordinates[:, leaf.columns])) or 1
+        share = _SCALE_SHARE / _SCALE_SEPARATION**n_longer
+        if n_rows and not any(
+            other.columns == leaf.columns for other in scaled[index + 1 :]
+        ):
+            share = min(share, _SPACINGS * n_rows ** (-1 / n_varying))
+        _set_scales(theta, leaf, dataset, share)
+
+    terms, variance = parts(root, Sum), _variance(dataset)
+    n_noises = sum(map(is_noise, terms))
+    for term in terms:
+        share = (1 - _NOISE_SHARE) / max(len(terms) - n_noises, 1)
+        _set_variance(
+            theta,
+            term,
+            dataset,
+            variance * (_NOISE_SHARE / n_noises if is_noise(term) else share),
+        )
+    return np.clip(theta, *kernel.bounds.T)
+
+
+def _scale_slots(leaf: Leaf) -> list[int]:
+    if isinstance(leaf.kernel, sk.ExpSineSquared) or leaf.geometry() is None:
+        return []  # a period is for the user to know
+    return [*leaf.slots.get("length_scale", ()), *leaf.slots.get("time_scale", ())]
+
+
+def _set_scales(theta: Floats, leaf: Leaf, dataset: Dataset, share: float) -> None:
+    geometry = leaf.geometry()
+    assert geometry is not None
+    spread = spreads(embed(dataset.coordinates, features_of(leaf, geometry)))
+    in_scales = spread / geometry.scales * share * np.sqrt(np.count_nonzero(spread))
+    for name in ("length_scale", "time_scale"):
+        elements = geometry.derivatives.get(name, [])
+        for slot, element in zip(leaf.slots.get(name, ()), elements, strict=False):
+            ((first_axis, _, count),) = element
+            if stretch := np.sqrt(
+                np.mean(in_scales[first_axis : first_axis + count] ** 2)
+            ):
+                theta[slot] += np.log(stretch)
+
+
+def _set_variance(theta: Floats, term: Node, dataset: Dataset, variance: float) -> None:
+    """Scale one free level of a term, so that the term has about this variance."""
+    level, slots = 1.0, []
+    for factor in parts(term, Product):
+        if isinstance(factor, Leaf):
+            level *= np.mean(factor.kernel.diag(dataset.coordinates[:, factor.columns]))
+            if factor.is_a(sk.ConstantKernel, sk.WhiteKernel):
+                slots += [slot for own in factor.slots.values() for slot in own]
+        else:
+            for part in factor.parts:
+                _set_variance(theta, part, dataset, 1.0)
+    if slots and level > 0:
+        theta[slots[0]] += np.log(variance / level)
+
+
+def start_within_bounds(kernel: sk.Kernel) -> Floats:
+    """Return the user's own start, moved inside the bounds."""
+    with np.errstate(all="ignore"):
+        lower, upper = kernel.bounds.T
+        theta = np.clip(kernel.theta, lower, upper)
+    if not (lower <= upper).all() or not np.isfinite(theta).all():
+        raise ValueError(
+            f"The bounds of the kernel {kernel} must be pairs of positive "
+            "numbers, the lower first."
+        )
+    return theta
+
+
+def pilot_sample(dataset: Dataset, kernel: sk.Kernel) -> Dataset:
+    """Take scattered rows for the long scales and a few dense patches for the short."""
+    if len(dataset) <= _PILOT_SIZE:
+        return dataset
+    # The sample only picks a start, so a fixed seed makes every fit reproducible.
+    rows = np.random.default_rng(0).choice(
+        len(dataset), _PILOT_SIZE // 2, replace=False
+    )
+    balanced = with_theta(kernel, start_from_data(kernel, dataset.subset(rows)))
+    points = Metric.of(balanced, dataset.n_columns)(dataset.coordinates)
+    centers = points[rows[: len(rows) // _PILOT_PATCH]]
+    patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
+    return dataset.subset(np.union1d(rows, patches))
+
+
+def random_starts(
+    kernel: sk.Kernel, dataset: Dataset, count: int, random_state: np.random.RandomState
+) -> list[Floats]:
+    """Draw uniformly from the bounds, or if they are vast, from a part around the data."""
+    if not count:
+        return []
+    lower, upper = kernel.bounds.T
+    if not np.isfinite([lower, upper]).all():
+        raise ValueError(
+            "Multiple optimizer restarts (n_restarts_optimizer>0) requires that all "
+            "bounds are finite."
+        )
+    width = np.minimum(upper - lower, _RESTART_WIDTH)
+    center = start_from_data(kernel, dataset)
+    lower = np.clip(center - width / 2, lower, upper - width)
+    return [random_state.uniform(lower, lower + width) for _ in range(count)]

@@ -1,1 +1,0 @@
-"""The statistics, in NumPy, between the estimator and compiled code."""

@@ -1,0 +1,1 @@
+"""Users' arrays, columns and limits, to checked float arrays."""

@@ -1,0 +1,1 @@
+"""A posterior and queries, to means, variances and draws."""

@@ -1,0 +1,47 @@
+"""Draws from the joint law."""
+
+import numpy as np
+
+from .._backends import Backend, spans
+from .._compiled.jit import Floats
+from .._compiled.vectors.tiles import TILE_SIZE
+from .._input.basis import multiply
+from .joint import JointLaw
+
+_NUMBERS_PER_BATCH = 2**24
+
+
+def draws_per_batch(n_queries: int) -> int:
+    """Choose how many draws share a forward solve, and a stream of random numbers."""
+    return int(np.clip(_NUMBERS_PER_BATCH // n_queries // 8 * 8, 8, TILE_SIZE))
+
+
+def _draw_errors(batch: tuple[int, slice], law: JointLaw, seed: int) -> Floats:
+    target, span = batch
+    width, recursion = span.stop - span.start, law.recursion
+    generator = np.random.Generator(np.random.SFC64([seed, target, span.start]))
+    values = generator.standard_normal(out=recursion.blank(width))
+    values *= recursion.innovations[:, None]
+    errors = recursion.solve(values).take(law.nodes, axis=0)[:, :width]
+    if n_terms := law.loadings.shape[1]:
+        errors += multiply(law.loadings, generator.standard_normal((n_terms, width)))
+    if law.noise.any():
+        noise = generator.standard_normal(errors.shape)
+        noise *= np.sqrt(law.noise)[:, None]
+        errors += noise
+    return errors
+
+
+def sample(law: JointLaw, n_samples: int, seed: int, backend: Backend) -> Floats:
+    """Return draws of shape (n_queries, n_targets, n_samples)."""
+    n_queries, n_targets = law.mean.shape
+    draws = np.empty((n_queries, n_targets, n_samples))
+    columns = spans(n_samples, draws_per_batch(n_queries))
+    batches = [(target, span) for target in range(n_targets) for span in columns]
+
+    def deliver(index: int, errors: Floats) -> None:
+        target, span = batches[index]
+        np.add(errors, law.mean[:, target, None], out=draws[:, target, span])
+
+    backend.run(_draw_errors, batches, [law, seed], deliver, "Sampling")
+    return draws

@@ -1,0 +1,1 @@
+"""Structure, kernel and data, to a likelihood and a posterior."""

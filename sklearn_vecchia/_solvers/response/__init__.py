@@ -1,0 +1,1 @@
+"""Vecchia's approximation to the density of the noisy responses."""

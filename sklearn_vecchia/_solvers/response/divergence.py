@@ -1,0 +1,165 @@
+"""Compare the approximation with the exact model, by dense linear algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.gaussian_process.kernels import Kernel
+
+from ..._backends import THREADS, collect, spans
+from ..._compiled.algebra.likelihood import NUGGET
+from ..._compiled.algebra.substitution import substitute
+from ..._compiled.jit import Floats, Integers
+from ..._compiled.vectors.operations import aligned_zeros
+from ..._compiled.vectors.tiles import TILE_SIZE
+from ..._covariance.lowering import lower
+from ..._covariance.workspace import report_jitter
+from ..._input.dataset import Dataset
+from ..._structure.steps import Structure
+from .factor import inverse_cholesky
+from .likelihood import inverse_information
+from .solver import likelihood_on
+
+_DIFFERENCE_STEP = 1e-4
+
+
+def approximate_log_determinant(
+    dataset: Dataset, kernel: Kernel, structure: Structure
+) -> float:
+    """Read the log-determinant off the likelihood of a dataset whose targets are zero."""
+    if dataset.scatter is not None:  # which is exact, so only the sites' means count
+        dataset = replace(dataset, scatter=dataset.scatter._replace(n_dimensions=0))
+    evaluation = likelihood_on(dataset, kernel, structure, THREADS)(kernel)
+    report_jitter(evaluation.jitter, kernel)
+    return -2 * evaluation.value - len(dataset) * float(np.log(2 * np.pi))
+
+
+def exact_log_determinant(dataset: Dataset, kernel: Kernel) -> float:
+    """Factor the whole covariance, filled in strips to spare the kernel's temporaries."""
+    X, covariance = dataset.coordinates, np.zeros((len(dataset), len(dataset)))
+    for span in spans(len(X), 512):
+        covariance[span, span] = kernel(X[span]) + np.diag(dataset.noise[span])
+        if span.stop < len(X):
+            covariance[span, span.stop :] = kernel(X[span], X[span.stop :])
+    covariance[np.diag_indices_from(covariance)] -= _noise_averaged_out(dataset, kernel)
+    return float(
+        2 * np.log(_cholesky(covariance.T).diagonal()).sum()
+        + np.log(_counts(dataset)).sum()
+    )
+
+
+def _counts(dataset: Dataset) -> Integers:
+    return (
+        np.ones(len(dataset), int)
+        if dataset.scatter is None
+        else dataset.scatter.counts
+    )
+
+
+def _noise_averaged_out(dataset: Dataset, kernel: Kernel) -> Floats:
+    """Return how much less noise each site's mean has than a single row."""
+    nugget = lower(kernel, dataset.n_columns).program.nugget
+    return (nugget + dataset.noise) * (1 - 1 / _counts(dataset))
+
+
+def efficiencies(dataset: Dataset, kernel: Kernel, structure: Structure) -> Floats:
+    """Divide the exact estimates' asymptotic variances by the approximate ones'."""
+    covariance, gradient = kernel(
+        dataset.coordinates[structure.order], eval_gradient=True
+    )
+    diagonal, lowered = (
+        np.diag_indices_from(covariance),
+        lower(kernel, dataset.n_columns, gradient=True),
+    )
+    noise_gradient = lowered.jacobian[:, NUGGET] * lowered.program.nugget
+    noise = dataset.noise - _noise_averaged_out(dataset, kernel)
+    covariance[diagonal] += noise[structure.order]
+    gradient[diagonal] -= np.outer(
+        1 - 1 / _counts(dataset)[structure.order], noise_gradient
+    )
+    of_scatter = np.zeros((kernel.n_dims, kernel.n_dims))
+    if dataset.scatter is not None:
+        relative = noise_gradient / (lowered.program.nugget + dataset.noise[0])
+        of_scatter += dataset.scatter.n_dimensions / 2 * np.outer(relative, relative)
+
+    factor = _cholesky(covariance.copy().T)
+    exact = inverse_information(
+        of_scatter
+        + _half_traces(
+            [_whitened(gradient[..., k], factor) for k in range(kernel.n_dims)]
+        )
+    )
+    del factor, gradient
+
+    # The score is -y' dQ y / 2 plus a constant, where Q is the approximate precision.
+    changes = (
+        _precision_change(dataset, kernel, structure, k) for k in range(kernel.n_dims)
+    )
+    score_covariance = of_scatter + _half_traces(
+        [_product(change, covariance) for change in changes]
+    )
+    likelihood = likelihood_on(dataset, kernel, structure, THREADS)
+    inverse_hessian = inverse_information(likelihood(kernel, gradient=True).information)
+    if not np.isfinite([exact, inverse_hessian]).all():
+        raise ValueError(
+            f"A free parameter of {kernel} has no effect on the covariance of X. Fix it."
+        )
+    return (
+        exact.diagonal()
+        / (inverse_hessian @ score_covariance @ inverse_hessian).diagonal()
+    )
+
+
+def _cholesky(lower_half: Floats) -> Floats:
+    try:
+        return linalg.cholesky(lower_half, lower=True, overwrite_a=True)
+    except linalg.LinAlgError as error:
+        raise linalg.LinAlgError(
+            "The exact covariance is singular in floating point, so there is nothing to "
+            "compare with. Add a WhiteKernel to the kernel, or increase alpha."
+        ) from error
+
+
+def _whitened(symmetric: Floats, factor: Floats) -> Floats:
+    """Compute L^-1 A L^-T."""
+    lower_half = np.tril(linalg.lapack.dsygst(symmetric, factor, lower=True)[0])
+    return lower_half + np.tril(lower_half, -1).T
+
+
+def _half_traces(matrices: list[Floats]) -> Floats:
+    traces = np.empty((len(matrices), len(matrices)))
+    for row, left in enumerate(matrices):
+        transposed = left.T.ravel()
+        traces[row] = [transposed @ right.ravel() for right in matrices]
+    return traces / 2
+
+
+def _precision_change(
+    dataset: Dataset, kernel: Kernel, structure: Structure, slot: int
+) -> sparse.csr_array:
+    """Differentiate the precision by central differences."""
+    step = _DIFFERENCE_STEP * np.eye(kernel.n_dims)[slot]
+    above, below = (
+        inverse_cholesky(
+            dataset, kernel.clone_with_theta(kernel.theta + side), structure
+        )
+        for side in (step, -step)
+    )
+    half = (above + below).T @ (above - below) / (4 * _DIFFERENCE_STEP)
+    return sparse.csr_array(half + half.T)
+
+
+def _product(matrix: sparse.csr_array, dense: Floats) -> Floats:
+    """Multiply, as a substitution whose parents all lie in a first, given half."""
+    size, product = len(dense), np.empty_like(dense)
+    starts = np.r_[np.zeros(size, np.int64), matrix.indptr]
+    parents = matrix.indices.astype(np.int32)
+
+    def multiply(span: slice) -> None:
+        values, width = aligned_zeros(2 * size, TILE_SIZE), span.stop - span.start
+        values[:size, :width] = dense[:, span]
+        substitute(starts, parents, matrix.data, values, size, 2 * size)
+        product[:, span] = values[size:, :width]
+
+    collect(THREADS, multiply, spans(size, TILE_SIZE))
+    return product

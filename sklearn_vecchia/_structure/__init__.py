@@ -1,0 +1,1 @@
+"""Order, neighbours and groups, to blocks."""

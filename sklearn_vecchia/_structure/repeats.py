@@ -1,0 +1,128 @@
+"""Rows that share a location.
+
+Once a site has more repeats than a conditioning set has room for, nearest neighbours
+see nothing but that site. The likelihood then splits the rows, exactly, into each
+site's mean and the independent scatter about it, and approximates only the means.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._compiled.jit import Floats, Integers
+from .._covariance.geometry import embed
+from .._covariance.lowering import lower, uniform_noise
+from .._input.dataset import Dataset, Scatter
+from .steps import Steps, Structure
+
+_FEWEST_TO_POOL = 30
+
+
+def distinct_rows(points: Floats) -> tuple[Integers, Integers]:
+    """Return the first row of each distinct point, and which of them every row is."""
+    rows = np.arange(len(points))
+    # Most data have no repeats, which a sort of hashes shows quickly.
+    hashes = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        hashes ^= (column + 0.0).view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+    hashes.sort()
+    if (hashes[1:] != hashes[:-1]).all():
+        return rows, rows
+    order = np.lexsort(points.T)
+    is_first = np.r_[True, (points[order[1:]] != points[order[:-1]]).any(axis=1)]
+    first_of_row = np.empty_like(rows)
+    first_of_row[order] = order[is_first][np.cumsum(is_first) - 1]
+    return np.unique(first_of_row, return_inverse=True)
+
+
+def sites_of(dataset: Dataset, kernel: Kernel) -> tuple[Integers, Integers]:
+    """Return each site's first row, and each row's site."""
+    return distinct_rows(
+        embed(dataset.coordinates, lower(kernel, dataset.n_columns).features)
+    )
+
+
+def pooled_if_crowded(
+    dataset: Dataset, kernel: Kernel, steps: Steps, n_neighbors: int
+) -> Dataset:
+    """Pool repeats if they would crowd out other sites, or warn if that is impossible."""
+    most = np.bincount(sites_of(dataset, kernel)[1]).max()
+    if most <= max(n_neighbors, _FEWEST_TO_POOL) or not steps.are_built_in:
+        return dataset
+    noise = uniform_noise(kernel, dataset.n_columns)
+    if noise is not None and np.ptp(dataset.noise) == 0:
+        return pooled(dataset, kernel) if noise + dataset.noise[0] > 0 else dataset
+    warnings.warn(
+        f"One location has {most:,} rows, more than n_neighbors={n_neighbors}, so its "
+        "repeats crowd out all others and the estimates may be poor. They can be pooled "
+        "only with a compiled kernel and the same noise on every row. Average them, and "
+        "pass the variances of the averages as noise_variance.",
+        stacklevel=3,
+    )
+    return dataset
+
+
+def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
+    """Replace rows by the means of their sites, and summarise the rest."""
+    firsts, sites = sites_of(dataset, kernel)
+    counts, n_terms = np.bincount(sites), dataset.design.shape[1]
+    values = np.hstack([dataset.design, dataset.residuals])
+    # Measuring from each site's first row makes equal values cancel exactly.
+    offsets = values - values[firsts][sites]
+    shifts = np.column_stack(
+        [np.bincount(sites, column) / counts for column in offsets.T]
+    )
+    means, offsets = values[firsts] + shifts, offsets - shifts[sites]
+    products = np.vstack(
+        [
+            np.einsum("ij,ik->jk", offsets[:, :n_terms], offsets),
+            (offsets**2).sum(axis=0),
+        ]
+    )
+    return replace(
+        dataset,
+        coordinates=dataset.coordinates[firsts],
+        design=means[:, :n_terms],
+        residuals=means[:, n_terms:],
+        noise=dataset.noise[firsts],
+        scatter=Scatter(counts, len(sites) - len(firsts), products),
+    )
+
+
+def order_of_rows(site_order: Integers, firsts: Integers, sites: Integers) -> Integers:
+    """Put the first rows in their sites' order, then the repeats, site by site."""
+    repeats = np.delete(np.arange(len(sites)), firsts)
+    return np.r_[firsts[site_order], repeats[np.argsort(sites[repeats], kind="stable")]]
+
+
+def structure_of_rows(
+    of_sites: Structure, order: Integers, sites: Integers, n_neighbors: int
+) -> Structure:
+    """Extend a structure to repeats, each conditioned on the latest rows of its site."""
+    n_sites, n_rows = len(of_sites.order), len(order)
+    width = max(min(n_neighbors, n_rows - 1), of_sites.neighbors.shape[1])
+    neighbors = np.full((n_rows, width), -1, np.int32)
+    neighbors[:n_sites, : of_sites.neighbors.shape[1]] = of_sites.neighbors
+    by_site = np.argsort(sites[order], kind="stable")
+    site = sites[order][by_site]
+    for lag in range(1, width + 1):
+        is_repeat = site[lag:] == site[:-lag]
+        neighbors[by_site[lag:][is_repeat], lag - 1] = by_site[:-lag][is_repeat]
+    alone = of_sites.groups.max() + 1 + np.arange(n_rows - n_sites, dtype=np.int32)
+    return Structure(order, neighbors, np.r_[of_sites.groups, alone])
+
+
+def pooled_like(
+    dataset: Dataset, kernel: Kernel, of_rows: Structure
+) -> tuple[Dataset, Structure]:
+    """Pool a dataset, and undo `structure_of_rows` to match."""
+    firsts, sites = sites_of(dataset, kernel)
+    own = slice(len(firsts))
+    of_sites = Structure(
+        sites[of_rows.order[own]], of_rows.neighbors[own], of_rows.groups[own]
+    )
+    return pooled(dataset, kernel), of_sites

@@ -1,0 +1,148 @@
+"""Lay a structure out as shards: runs of nearby blocks, each a unit of work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import THREADS, collect
+from .._compiled.algebra.blocks import Blocks, Observations
+from .._compiled.jit import Floats, Integers
+from .._compiled.spatial.graph import collect_members
+from .._covariance.geometry import Feature, embed
+from .._input.dataset import Dataset
+from .._input.limits import MAX_BLOCK_SIZE, LimitError
+from .._spatial.tiling import invert, locality_ranks, renumber, tile_spans
+from .steps import Structure
+
+# Work per chunk, in entries of a small block: a few milliseconds, or less if that is
+# what it takes to give threads something to share.
+_LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**22, 2**19, 16
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Blocks, and observations that include their members."""
+
+    data: Observations
+    blocks: Blocks
+    largest: int  # the size of its largest block
+
+    def points_by_block(self) -> Iterator[Floats]:
+        """Yield the points of each block."""
+        for start, stop in pairwise(self.blocks.starts):
+            yield self.data.points[self.blocks.members[start:stop]]
+
+    def responses(self) -> tuple[Integers, Integers]:
+        """List the responses' rows, and how many points each conditions on."""
+        starts, members, is_response = self.blocks
+        places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
+        own_starts = starts[np.searchsorted(starts, places, side="right") - 1]
+        return members[places], places - own_starts
+
+
+def split(data: Observations, blocks: Blocks, budget: float) -> list[Shard]:
+    """Cut blocks into shards of about equal work."""
+    sizes = np.diff(blocks.starts)
+    work = np.cumsum(sizes**2.0 * (1 + sizes / 128))
+    n_shards = min(np.ceil(work[-1] / budget), len(sizes))
+    cuts = np.searchsorted(work, np.arange(1, n_shards) * work[-1] / n_shards)
+    return [
+        Shard(
+            data,
+            blocks._replace(starts=blocks.starts[first : last + 1]),
+            int(sizes[first:last].max()),
+        )
+        for first, last in pairwise(np.unique([0, *cuts, len(sizes)]))
+    ]
+
+
+def observations(
+    dataset: Dataset, features: list[Feature], rows: Integers
+) -> Observations:
+    """Gather rows in the form that compiled code reads."""
+    return Observations(
+        points=embed(dataset.coordinates.take(rows, axis=0), features),
+        noise=dataset.noise[rows],
+        values=np.hstack([dataset.design, dataset.residuals]).take(rows, axis=0),
+        shares=np.empty(0)
+        if dataset.scatter is None
+        else 1 / dataset.scatter.counts[rows],
+    )
+
+
+class Tile(NamedTuple):
+    """Nearby positions and their neighbours. Runs of equal keys are blocks."""
+
+    responses: Integers
+    neighbors: Integers
+    keys: Integers
+
+
+def assemble(tile: Tile) -> tuple[Integers, Blocks]:
+    """Form a tile's blocks. Members index the positions that are also returned."""
+    responses, neighbors, keys = tile
+    positions, sets = renumber(np.column_stack([responses.astype(np.int32), neighbors]))
+    set_starts = np.r_[0, np.flatnonzero(np.diff(keys)) + 1, len(keys)]
+    blocks = Blocks(
+        np.zeros(len(set_starts), np.int64),
+        np.empty(sets.size, np.int32),
+        np.empty(sets.size, bool),
+    )
+    marks = np.full(len(positions), -1, np.int32)
+    scratch = np.empty((2, len(positions) + 1), np.int32)
+    largest = collect_members(
+        sets, set_starts, positions, MAX_BLOCK_SIZE, marks, scratch, *blocks
+    )
+    if largest > MAX_BLOCK_SIZE:
+        raise LimitError(
+            f"The grouping made a block of {largest:,} points, neighbors included; the "
+            f"limit is {MAX_BLOCK_SIZE:,}. Use smaller groups."
+        )
+    used = blocks.starts[-1]
+    return positions, Blocks(
+        blocks.starts, blocks.members[:used].copy(), blocks.is_response[:used].copy()
+    )
+
+
+def chunk_budget(n_points: int, n_neighbors: int) -> float:
+    """Choose the work per chunk, from the dataset alone, so that sums are reproducible."""
+    estimate = n_points * (n_neighbors + 1) ** 2
+    return min(max(estimate / _CHUNKS_WANTED, _SMALLEST_CHUNK), _LARGEST_CHUNK)
+
+
+def plan_tiles(
+    structure: Structure, ranks: Integers
+) -> list[tuple[Integers, Integers]]:
+    """List each tile's responses and keys. A block goes where its first response goes."""
+    n_points = len(ranks)
+    firsts = np.full(n_points, n_points, np.int32)
+    np.minimum.at(firsts, structure.groups, np.arange(n_points, dtype=np.int32))
+    keys = ranks[firsts[structure.groups]]
+    responses = np.argsort(keys)
+    keys = keys[responses]
+    cuts = np.searchsorted(keys, [span.start for span in tile_spans(n_points)])
+    ends = pairwise(np.unique([*cuts, n_points]))
+    return [(responses[start:stop], keys[start:stop]) for start, stop in ends]
+
+
+def build_shards(
+    dataset: Dataset, features: list[Feature], structure: Structure
+) -> tuple[list[Shard], Integers]:
+    """Return shards that share one copy of the data, and the position of its rows."""
+    ranks = locality_ranks(structure.neighbors[:, 0])
+    by_locality = invert(ranks)
+    data = observations(dataset, features, structure.order[by_locality])
+
+    def build(plan: tuple[Integers, Integers]) -> list[Shard]:
+        responses, keys = plan
+        positions, blocks = assemble(
+            Tile(responses, structure.neighbors.take(responses, axis=0), keys)
+        )
+        blocks = blocks._replace(members=ranks[positions][blocks.members])
+        return split(data, blocks, chunk_budget(*structure.neighbors.shape))
+
+    tiles = collect(THREADS, build, plan_tiles(structure, ranks))
+    return [shard for tile in tiles for shard in tile], by_locality

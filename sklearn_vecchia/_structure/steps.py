@@ -1,0 +1,101 @@
+"""Run the three steps, and check what they return before compiled code trusts it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._compiled.jit import Floats, Integers
+from .._input.arrays import check_whole_numbers, read_neighbor_indices
+from .._input.limits import usable_neighbor_count
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Which conditional densities make up the approximation."""
+
+    order: Integers  # (n,) the row at each position
+    neighbors: Integers  # (n, m) earlier positions
+    groups: Integers  # (n,) the block of each position
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Unfitted steps. Without a grouping, every point is its own block."""
+
+    ordering: Any
+    neighbors: Any
+    grouping: Any
+
+    @property
+    def are_built_in(self) -> bool:
+        """Whether all steps are ours, and so may be run on other rows than the user's."""
+        modules = [
+            type(step).__module__
+            for step in (self.ordering, self.neighbors, self.grouping)
+            if step is not None
+        ]
+        return all(module.startswith("sklearn_vecchia.") for module in modules)
+
+    def complete(
+        self, order: Integers, ordered_points: Floats, n_neighbors: int
+    ) -> Structure:
+        """Run the neighbours and grouping steps, on points in the kernel's metric."""
+        search = self.search(n_neighbors, len(order))
+        indices = _fitted(search, ordered_points, "neighbors", "indices_")
+        indices = read_neighbor_indices(
+            indices, "The neighbors step's indices_", len(order)
+        )
+        return Structure(order, indices, self._groups(indices))
+
+    def order(self, points: Floats) -> Integers:
+        """Run the ordering step."""
+        if self.ordering is None:
+            return np.arange(len(points))
+        order = _fitted(clone(self.ordering, safe=False), points, "ordering", "order_")
+        check_whole_numbers(order, "The ordering step's order_")
+        if (
+            not np.array_equal(np.sort(order, axis=None), np.arange(len(points)))
+            or order.ndim != 1
+        ):
+            raise ValueError(
+                f"The ordering step's order_ must be a permutation of 0..{len(points) - 1}, "
+                f"but {self.ordering!r} gave {order!r}."
+            )
+        return order.astype(np.intp)
+
+    def search(self, n_neighbors: int, n_points: int) -> Any:
+        """Copy the neighbours step, giving it the count if it has none of its own."""
+        step = clone(self.neighbors, safe=False)
+        if getattr(step, "n_neighbors", 0) is None:
+            step.n_neighbors = usable_neighbor_count(
+                n_neighbors, n_points - 1, "n_neighbors"
+            )
+        return step
+
+    def _groups(self, indices: Integers) -> Integers:
+        if self.grouping is None:
+            return np.arange(len(indices), dtype=np.int32)
+        labels = _fitted(
+            clone(self.grouping, safe=False), indices, "grouping", "labels_"
+        )
+        if labels.shape != (len(indices),):
+            raise ValueError(
+                "The grouping step's labels_ must have shape "
+                f"({len(indices)},), got {labels.shape}."
+            )
+        check_whole_numbers(labels, "The grouping step's labels_")
+        if labels.min() < 0 or labels.max() >= len(labels):
+            labels = np.unique(labels, return_inverse=True)[1]
+        return labels.astype(np.int32)
+
+
+def _fitted(step: Any, data: Any, role: str, attribute: str) -> Any:
+    # A step that wrote to its input would undo the checks already made.
+    data = data.view()
+    data.flags.writeable = False
+    step.fit(data)
+    if not hasattr(step, attribute):
+        raise ValueError(f"The {role} step, {step!r}, must set {attribute} in fit.")
+    return np.asarray(getattr(step, attribute))
