@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
-from sklearn.utils._param_validation import StrOptions, validate_params
+
+from ._sklearn import StrOptions, validate_params
 
 __all__ = ["fetch_jason3", "fetch_modis_temperature"]
 

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import Interval, validate_params
 
 from ._backends.settings import running_with
 from ._compiled.jit import Floats
@@ -27,6 +26,7 @@ from ._fitting.starts import prior_kernel
 from ._input.arrays import column_names, read_features, read_variances
 from ._input.dataset import Dataset
 from ._input.limits import LimitError, require_memory
+from ._sklearn import Interval, check_parameters, validate_params
 from ._solvers.response import divergence
 from ._structure.repeats import pooled_if_crowded, pooled_like
 from ._structure.shards import build_shards
@@ -211,7 +211,7 @@ class _Study:
     def of(
         cls, estimator: VecchiaGaussianProcessRegressor, X: ArrayLike | None
     ) -> Self:
-        estimator._validate_params()
+        check_parameters(estimator)
         rows = (
             estimator._fitted_model().data.X
             if X is None

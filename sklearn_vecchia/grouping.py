@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import validate_data
 
 from ._input.arrays import read_neighbor_indices, unchanged_on_failure
 from ._input.limits import MAX_BLOCK_SIZE
+from ._sklearn import Interval, StrOptions
 from ._spatial.merging import greedy_groups
 
 __all__ = ["GreedyGrouping"]

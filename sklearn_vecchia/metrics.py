@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erf, ndtri
-from sklearn.utils._param_validation import Interval, StrOptions, validate_params
 
 from ._compiled.jit import Floats
 from ._input.arrays import read_errors
+from ._sklearn import Interval, StrOptions, validate_params
 
 __all__ = [
     "crps",

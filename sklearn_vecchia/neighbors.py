@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils._param_validation import Interval
 
 from ._compiled.jit import Floats
 from ._input.arrays import read_features, unchanged_on_failure
 from ._input.columns import ColumnChoice, measured_columns
 from ._input.limits import require_memory, usable_neighbor_count
+from ._sklearn import Interval
 from ._spatial.search import ordered_neighbors
 
 __all__ = ["OrderedNeighbors"]

@@ -22,8 +22,8 @@ from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia._backends import collect
 from sklearn_vecchia._backends.cluster import Cluster
-from sklearn_vecchia._solvers.response import likelihood
-from sklearn_vecchia._structure import steps as structure
+from sklearn_vecchia._solvers.response import solver
+from sklearn_vecchia._structure import steps
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 
@@ -92,7 +92,7 @@ def test_results_equal_those_of_threads(n_workers, on_threads):
 @pytest.mark.skipif(os.name != "posix", reason="kills a process")
 @pytest.mark.parametrize("delay", [0, 0.5], ids=["during a step", "between steps"])
 def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
-    evaluate, passes = likelihood.Likelihood.__call__, []
+    evaluate, passes = solver.ResponseSolver.evaluate, []
     with running_cluster(3) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
@@ -103,7 +103,7 @@ def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
                 time.sleep(delay)
             return evaluate(self, *arguments)
 
-        monkeypatch.setattr(likelihood.Likelihood, "__call__", sabotaged)
+        monkeypatch.setattr(solver.ResponseSolver, "evaluate", sabotaged)
         gp = model(backend="dask").fit(X, Y)
         monkeypatch.undo()
         assert sum(passes) > 3
@@ -208,7 +208,7 @@ class TestOnOneCluster:
 
     def test_shards_stay_put_and_leave_with_the_model(self, client, monkeypatch):
         # The driver must not search for neighbours.
-        monkeypatch.setattr(structure.Steps, "complete", None)
+        monkeypatch.setattr(steps.Steps, "complete", None)
         others = set(client.who_has())
 
         def holders():

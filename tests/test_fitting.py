@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from sklearn_vecchia._fitting import stages
 from sklearn_vecchia._fitting.scoring import Outcome, Space, fisher_scoring
-from sklearn_vecchia._solvers.response.likelihood import Evaluation
+from sklearn_vecchia._solvers.interface import Evaluation
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 
 

@@ -22,7 +22,7 @@ from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_vecchia import ordering
-from sklearn_vecchia._solvers.response.likelihood import Likelihood
+from sklearn_vecchia._solvers.response.solver import ResponseSolver
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 
@@ -167,7 +167,7 @@ def test_a_halving_search_reaches_into_the_steps():
 def test_displaying_a_model_computes_nothing(monkeypatch):
     gp = fixed().fit(*field(200)[:2])
     with monkeypatch.context() as patch:
-        patch.setattr(Likelihood, "__call__", None)
+        patch.setattr(ResponseSolver, "evaluate", None)
         assert "fitted" in estimator_html_repr(gp)
         assert {"kernel_", "neighbors_", "predict"} <= set(dir(gp))
     assert gp.theta_cov_.shape == (3, 3)

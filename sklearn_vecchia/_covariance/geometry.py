@@ -14,6 +14,8 @@ from .expression import Leaf, Node, leaves, parse
 Feature: TypeAlias = tuple[int, ...]
 
 _FARTHEST = 1e100  # the most that the steps accept
+# Roughly a change of a quarter in the ratio of two length scales.
+_TOLERATED_DISTORTION = 0.08
 
 
 def features_of(leaf: Leaf, geometry: Geometry | None) -> list[Feature]:
@@ -113,13 +115,23 @@ class Metric:
                 points = np.hstack([*turned, points])
         return np.clip(points, -_FARTHEST, _FARTHEST, out=points)
 
-    def distortion(self, other: "Metric", starts: Floats, ends: Floats) -> float:
-        """Measure how unevenly `other` stretches some segments, on a log scale."""
+
+@dataclass(frozen=True)
+class Yardstick:
+    """Segments between neighbours, and the metric in which those were chosen."""
+
+    metric: Metric
+    starts: Floats
+    ends: Floats
+
+    def suits(self, kernel: sk.Kernel) -> bool:
+        """Tell whether the kernel's metric stretches all segments about evenly."""
         before, after = (
-            np.linalg.norm(metric(starts) - metric(ends), axis=1)
-            for metric in (self, other)
+            np.linalg.norm(metric(self.starts) - metric(self.ends), axis=1)
+            for metric in (self.metric, Metric.of(kernel, self.starts.shape[1]))
         )
         has_length = (before > 0) & (after > 0)
         if not has_length.any():
-            return 0.0
-        return float(np.std(np.log(after[has_length] / before[has_length])))
+            return True
+        distortion = np.std(np.log(after[has_length] / before[has_length]))
+        return bool(distortion <= _TOLERATED_DISTORTION)

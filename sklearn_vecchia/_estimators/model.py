@@ -7,13 +7,13 @@ from typing import Self
 
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import Backend
+from .._backends import THREADS, Backend
 from .._compiled.jit import Floats, Integers
 from .._fitting.scoring import Outcome
 from .._fitting.stages import Stage
-from .._solvers.posterior import Posterior
-from .._solvers.response.likelihood import Likelihood
-from .._solvers.response.solver import Approximation, likelihood_on
+from .._solvers.interface import Solver
+from .._solvers.posterior import MeanEstimate, Posterior
+from .._solvers.response.solver import ResponseSolver
 from .._structure import repeats
 from .._structure.steps import Structure
 from .training import TrainingData
@@ -27,23 +27,22 @@ class Model:
     order: Integers
     get_structure: Callable[[], Structure]
     kernel: Kernel
-    weights: Floats  # of the mean, relative to least squares
-    weights_cov: Floats
+    mean: MeanEstimate
     information: Floats | None  # None until a pass has computed it
     jitter: float
     converged: bool
     is_pooled: bool  # whether the likelihood works on the means of repeats
     is_from_cluster: bool
-    latest_likelihood: Likelihood | None = None
+    latest_solver: Solver | None = None
 
     @classmethod
     def fitted(
-        cls, data: TrainingData, stages: list[Stage], approximation: Approximation
+        cls, data: TrainingData, stages: list[Stage], solver: ResponseSolver
     ) -> Self:
         """Collect the results of a fit."""
         result, kernel = stages[-1].evaluation, stages[-1].kernel
-        order, get_structure = approximation.order, approximation.structure
-        is_pooled = approximation.likelihood.dataset.scatter is not None
+        order, get_structure = solver.order, solver.structure
+        is_pooled = solver.dataset.scatter is not None
         if is_pooled:
             firsts, sites = repeats.sites_of(data.dataset, kernel)
             order = repeats.order_of_rows(order, firsts, sites)
@@ -51,7 +50,7 @@ class Model:
             def get_structure() -> Structure:
                 count = stages[-1].n_neighbors
                 return repeats.structure_of_rows(
-                    approximation.structure(), order, sites, count
+                    solver.structure(), order, sites, count
                 )
 
         return cls(
@@ -59,42 +58,37 @@ class Model:
             order,
             get_structure,
             kernel,
-            result.weights,
-            result.weights_cov,
+            result.mean,
             result.information if result.information.any() else None,
             result.jitter,
             converged=stages[-1].outcome is Outcome.CONVERGED,
             is_pooled=is_pooled,
-            is_from_cluster=approximation.likelihood.backend.is_remote,
-            latest_likelihood=approximation.likelihood,
+            is_from_cluster=solver.backend.is_remote,
+            latest_solver=solver,
         )
 
     @cached_property
     def structure(self) -> Structure:
         return self.get_structure()
 
-    def likelihood(self, backend: Backend) -> Likelihood:
-        """Return the likelihood on the fitted structure, laid out for this backend."""
-        likelihood = self.latest_likelihood
-        if likelihood is None or likelihood.backend != backend:
+    def solver(self, backend: Backend | None = None) -> Solver:
+        """Return the solver on the fitted structure; by default, wherever it last ran."""
+        solver = self.latest_solver
+        if solver is None:
             dataset, structure = self.data.dataset, self.structure
             if self.is_pooled:
                 dataset, structure = repeats.pooled_like(
                     dataset, self.kernel, structure
                 )
-            likelihood = likelihood_on(dataset, self.kernel, structure, backend)
-            self.latest_likelihood = likelihood
-        return likelihood
+            solver = ResponseSolver.on_structure(dataset, structure, THREADS)
+        if backend is not None and solver.backend != backend:
+            solver = solver.on(backend)
+        self.latest_solver = solver
+        return solver
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior.given(
-            self.data.dataset,
-            self.kernel,
-            self.weights,
-            self.weights_cov,
-            self.jitter > 0,
-        )
+        return self.solver().posterior(self.kernel, self.mean)
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Return intercepts, coefficients and their covariance, in the units of y.
@@ -104,9 +98,11 @@ class Model:
         data = self.data
         matrix = data.roles.basis.to_coefficients()
         values = (
-            matrix @ (data.dataset.least_squares + self.weights) * data.target_scale
+            matrix
+            @ (data.dataset.least_squares + self.mean.weights)
+            * data.target_scale
         )
-        unscaled = matrix @ self.weights_cov @ matrix.T
+        unscaled = matrix @ self.mean.covariance @ matrix.T
         covariance = unscaled[..., None] * data.target_scale**2
         if data.roles.basis.has_intercept:
             return data.target_mean + values[0], values[1:], covariance

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 
 from .._backends import THREADS, Backend
 from .._backends.cluster import Cluster
 from .._input.columns import column_positions
+from .._sklearn import HasMethods, Interval, StrOptions
 from .._structure.steps import Steps
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors

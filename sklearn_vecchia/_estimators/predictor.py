@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import THREADS, Backend
+from .._backends import THREADS, Backend, spans
 from .._backends.cluster import Cluster
 from .._backends.settings import thread_count
 from .._compiled.jit import Floats
+from .._covariance.workspace import report_jitter
 from .._fitting.starts import prior_kernel
 from .._input.arrays import read_rows
 from .._input.limits import (
@@ -21,11 +22,14 @@ from .._input.limits import (
 from .._prediction.joint import JointLaw, joint_law_bytes
 from .._prediction.moments import joint_covariance, joint_variances
 from .._prediction.pointwise import predict_pointwise
+from .._prediction.queries import Queries
 from .._prediction.sampling import draws_per_batch, sample
 from .._solvers.posterior import Posterior
 from .model import Model
 from .roles import ColumnRoles
 
+# Queries are sorted in space this many at a time, which bounds the memory used.
+_QUERIES_PER_BATCH = 2**19
 _INSTEAD_OF_COVARIANCE = (
     "Use return_std=True for standard deviations, or sample_y for joint questions."
 )
@@ -42,12 +46,14 @@ class Predictor:
     n_neighbors: int
     include_noise: bool
     backend: Backend
+    has_warned: bool = False  # of singular blocks, during the fit
 
     @classmethod
     def of_model(cls, model: Model, *options: Any) -> Self:
         data = model.data
-        return cls(
-            model.posterior, data.roles, data.target_mean, data.target_scale, *options
+        units = (data.roles, data.target_mean, data.target_scale)
+        return replace(
+            cls(model.posterior, *units, *options), has_warned=model.jitter > 0
         )
 
     @classmethod
@@ -66,13 +72,23 @@ class Predictor:
 
     def pointwise(self, X: Floats, return_std: bool) -> Any:
         """Return the mean, and if asked the standard deviation, of each row alone."""
-        mean, variances = predict_pointwise(
-            X,
-            self.posterior,
-            self.roles,
-            self._count(0),
-            self.include_noise,
-            self.backend,
+        mean, variances = np.empty((len(X), len(self.target_scale))), np.empty(len(X))
+        # A cluster is sent the model once per batch, so it gets larger ones.
+        size = _QUERIES_PER_BATCH * (16 if self.backend.is_remote else 1)
+        jitter = max(
+            predict_pointwise(
+                self._queries(X[batch]),
+                self.posterior,
+                self._count(0),
+                self.include_noise,
+                self.backend,
+                mean[batch],
+                variances[batch],
+            )
+            for batch in spans(len(X), size)
+        )
+        report_jitter(
+            jitter, self.posterior.covariance.kernel, warn=not self.has_warned
         )
         return (
             (self._mean(mean), self._std(variances)) if return_std else self._mean(mean)
@@ -142,6 +158,11 @@ class Predictor:
             draws += self.target_mean[:, None]
         return draws[:, 0] if n_targets == 1 else draws
 
+    def _queries(self, X: Floats) -> Queries:
+        coordinates = self.roles.coordinates(X)
+        scaled = self.posterior.covariance.metric(coordinates)
+        return Queries(coordinates, scaled, self.roles.design(X))
+
     def _count(self, n_earlier_queries: int) -> int:
         n_candidates = len(self.posterior.sites.points) + n_earlier_queries
         return usable_neighbor_count(
@@ -151,7 +172,7 @@ class Predictor:
     def _law(self, X: Floats) -> JointLaw:
         count = self._count(len(X) - 1)
         return JointLaw.of(
-            X, self.posterior, self.roles, count, self.include_noise, self.backend
+            self._queries(X), self.posterior, count, self.include_noise, self.backend
         )
 
     def _mean(self, normalized: Floats) -> Floats:

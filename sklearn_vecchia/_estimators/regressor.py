@@ -1,50 +1,33 @@
-"""The estimator: parameters, validation and the sequence of a fit."""
+"""The regressor: its parameters, and what only Gaussian noise allows."""
 
-import copy
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state, check_scalar
-from sklearn.utils._param_validation import validate_parameter_constraints
 
-from .._backends import THREADS, Backend
-from .._backends.cluster import NoClusterError
-from .._backends.settings import running_with
-from .._compiled.jit import Floats, Integers
-from .._covariance.expression import with_theta
-from .._covariance.workspace import report_jitter
-from .._fitting.scoring import Outcome
-from .._fitting.stages import Fitter, Stage
-from .._fitting.starts import default_kernel
+from .._backends import Backend
+from .._compiled.jit import Floats
 from .._input.arrays import (
     column_names,
     is_dask_array,
     read_features,
-    read_theta,
     stand_in_row,
-    unchanged_on_failure,
 )
+from .._sklearn import check_parameters
 from .._solvers.response.factor import inverse_cholesky
-from .._solvers.response.likelihood import inverse_information
-from .._structure.repeats import pooled_if_crowded
 from . import parameters
-from .model import Model
+from .base import BaseVecchia
 from .predictor import Predictor
-from .storage import from_stored, to_stored
-from .summary import Summary, summarize
 from .training import DEFAULT_ALPHA, TrainingData
 
 
-class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecchia):
     """Gaussian process regression for large data, by Vecchia's approximation.
 
     The points are put in order, each is conditioned on its nearest earlier neighbours,
@@ -250,99 +233,9 @@ default="fisher_scoring"
         self : object
             The fitted regressor.
         """
-        with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
-            counts = parameters.neighbor_counts(self.n_neighbors)
-            backend = parameters.backend_named(self.backend)
-            random_state = check_random_state(self.random_state)
-            data = TrainingData.read(self, X, y, noise_variance)
-            kernel = (
-                default_kernel(data.dataset)
-                if self.kernel is None
-                else clone(self.kernel)
-            )
-            steps = parameters.steps_of(self, random_state)
-            fitter = Fitter(
-                pooled_if_crowded(data.dataset, kernel, steps, counts[-1]),
-                kernel,
-                steps,
-                backend,
-                self.optimizer,
-                self.max_iter,
-                self.tol,
-            )
-            stages, approximation = fitter.fit(
-                counts, self.n_restarts_optimizer, random_state
-            )
-            self._report(stages)
-            self._publish(Model.fitted(data, stages, approximation), stages)
+        with self._fitting():
+            self._fit(TrainingData.read(self, X, y, noise_variance))
         return self
-
-    def _report(self, stages: list[Stage]) -> None:
-        last = stages[-1]
-        report_jitter(last.evaluation.jitter, last.kernel)
-        for stage in stages:
-            if stage.outcome is not Outcome.CONVERGED:
-                cause = (
-                    "no step raised the likelihood further, probably because of rounding "
-                    "error. Allow more noise, or center X if the kernel has a DotProduct"
-                    if stage.outcome is Outcome.STALLED
-                    else f"it reached max_iter={self.max_iter}. Increase max_iter"
-                )
-                warnings.warn(
-                    f"The optimizer did not converge with {stage.n_neighbors} "
-                    f"neighbors: {cause}.",
-                    ConvergenceWarning,
-                    stacklevel=3,
-                )
-        # The default kernel's bounds stand for no noise, or an irrelevant column.
-        if self.kernel is not None and last.n_iter:
-            last.kernel._check_bounds_params()
-
-    def _publish(self, model: Model, stages: list[Stage]) -> None:
-        intercept, coef, coef_cov = model.coefficients()
-        is_single = len(intercept) == 1
-        self.kernel_ = copy.deepcopy(model.kernel)
-        self.log_marginal_likelihood_value_ = stages[-1].evaluation.value
-        self.X_train_, self.y_train_ = model.data.X, model.data.y
-        self.intercept_ = float(intercept[0]) if is_single else intercept
-        self.coef_ = coef[:, 0] if is_single else coef.T
-        self.coef_cov_ = coef_cov[..., 0] if is_single else coef_cov
-        self.n_iter_ = sum(stage.n_iter for stage in stages)
-        self.history_ = [
-            {
-                "n_neighbors": stage.n_neighbors,
-                "kernel": copy.deepcopy(stage.kernel),
-                "log_marginal_likelihood": stage.evaluation.value,
-                "n_iter": stage.n_iter,
-            }
-            for stage in stages
-        ]
-        self._model = model
-
-    @property
-    def order_(self) -> Integers:
-        """The training row at each position, of shape (n_samples,)."""
-        return self._fitted_model().order
-
-    @property
-    def neighbors_(self) -> Integers:
-        """Each position's earlier positions, padded with -1: (n_samples, n_neighbors)."""
-        return self._fitted_model().structure.neighbors
-
-    @property
-    def groups_(self) -> Integers:
-        """The block of each position, of shape (n_samples,)."""
-        return self._fitted_model().structure.groups
-
-    @property
-    def theta_cov_(self) -> Floats:
-        """The inverse Fisher information of ``kernel_.theta``: (n_dims, n_dims)."""
-        model = self._fitted_model()
-        if model.information is None:
-            with self._running() as backend:
-                evaluation = model.likelihood(backend)(model.kernel, gradient=True)
-            model.information = evaluation.information
-        return inverse_information(model.information)
 
     def predict(
         self,
@@ -431,51 +324,6 @@ default="fisher_scoring"
             queries, predictor = self._predictor(X, include_noise, backend)
             return predictor.sample(queries, int(n_samples), seed)
 
-    def log_marginal_likelihood(
-        self,
-        theta: ArrayLike | None = None,
-        eval_gradient: bool = False,
-        clone_kernel: bool = True,
-    ) -> float | tuple[float, Floats]:
-        """Evaluate the criterion on the fitted ordering, neighbours and groups.
-
-        Parameters
-        ----------
-        theta : array-like of shape (n_dims,), default=None
-            The kernel's free hyperparameters, as in ``kernel_.theta``. None returns
-            `log_marginal_likelihood_value_`.
-        eval_gradient : bool, default=False
-            Whether to return the gradient too. `theta` must then be given.
-        clone_kernel : bool, default=True
-            False writes `theta` into `kernel_`, as scikit-learn does. It is no faster,
-            and predictions keep to the fitted kernel.
-
-        Returns
-        -------
-        log_likelihood : float
-            With the mean profiled out; -inf if the kernel is not positive definite.
-        log_likelihood_gradient : ndarray of shape (n_dims,)
-            Only if `eval_gradient`.
-        """
-        model = self._fitted_model()
-        if theta is None:
-            if eval_gradient:
-                raise ValueError("Gradient can only be evaluated for theta!=None")
-            return self.log_marginal_likelihood_value_
-        theta = read_theta(theta, model.kernel.n_dims)
-        kernel = with_theta(model.kernel, theta)
-        if not clone_kernel:
-            self.kernel_.theta = theta
-        with self._running() as backend:
-            evaluation = model.likelihood(backend)(kernel, eval_gradient)
-        if np.isfinite(evaluation.value):
-            report_jitter(evaluation.jitter, kernel, warn=not model.jitter)
-        return (
-            (evaluation.value, evaluation.gradient)
-            if eval_gradient
-            else evaluation.value
-        )
-
     def inverse_cholesky(self) -> sparse.csr_array:
         """Compute the sparse factor that defines the approximation.
 
@@ -490,40 +338,6 @@ default="fisher_scoring"
         with self._running():
             return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
 
-    def summary(self) -> Summary:
-        """Tabulate the estimates, their standard errors and the convergence.
-
-        Returns
-        -------
-        summary : str
-            Text that also displays as a table in a notebook.
-        """
-        return summarize(self, self._fitted_model())
-
-    def _fitted_model(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first."
-            )
-        return self._model
-
-    @contextmanager
-    def _running(self) -> Iterator[Backend]:
-        """Check and apply the parameters that may change after `fit`."""
-        settings = {name: getattr(self, name) for name in parameters.CHANGEABLE}
-        validate_parameter_constraints(
-            self._parameter_constraints, settings, type(self).__name__
-        )
-        try:
-            backend = parameters.backend_named(self.backend)
-        except NoClusterError:
-            # A model outlives the cluster that fitted it, and gives the same numbers.
-            if not (self.__sklearn_is_fitted__() and self._model.is_from_cluster):
-                raise
-            backend = THREADS
-        with running_with(self.n_jobs, self.verbose):
-            yield backend
-
     def _predictor(
         self, X: ArrayLike, include_noise: bool, backend: Backend
     ) -> tuple[Floats, Predictor]:
@@ -531,7 +345,7 @@ default="fisher_scoring"
         options = (self.n_neighbors_predict, include_noise, backend)
         if self.__sklearn_is_fitted__():
             return queries, Predictor.of_model(self._model, *options)
-        self._validate_params()
+        check_parameters(self)
         n_features = queries.shape[1]
         covariates = parameters.covariate_columns(
             self.covariates, n_features, column_names(X)
@@ -540,27 +354,7 @@ default="fisher_scoring"
             self.kernel, covariates, n_features, self.n_targets or 1, *options
         )
 
-    def __dir__(self) -> list[str]:
-        # Tab completion and scikit-learn's diagram read whatever is listed here.
-        costly = []
-        if self.__sklearn_is_fitted__():
-            if self._model.information is None:
-                costly += ["theta_cov_"]
-            if self._model.is_from_cluster:
-                costly += ["neighbors_", "groups_"]
-        names = object.__dir__(self)
-        return [name for name in names if name not in costly and hasattr(self, name)]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.requires_fit = False
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_stored(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(from_stored(state))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._input.basis import MeanBasis
+from .._solvers.posterior import MeanEstimate
 from .._structure.steps import Structure
 from .model import Model
 from .roles import ColumnRoles
@@ -38,8 +39,8 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
             "neighbors": structure.neighbors,
             "groups": structure.groups,
             "kernel": model.kernel,
-            "weights": model.weights,
-            "weights_cov": model.weights_cov,
+            "weights": model.mean.weights,
+            "weights_cov": model.mean.covariance,
             "information": model.information,
             "jitter": model.jitter,
             "converged": model.converged,
@@ -93,8 +94,7 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         order=structure.order,
         get_structure=lambda: structure,
         kernel=stored["kernel"],
-        weights=stored["weights"],
-        weights_cov=stored["weights_cov"],
+        mean=MeanEstimate(stored["weights"], stored["weights_cov"]),
         information=stored["information"],
         jitter=stored["jitter"],
         converged=stored["converged"],

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._compiled.jit import Floats
-from .._solvers.response.likelihood import Evaluation
+from .._solvers.interface import Evaluation
 from .scoring import Outcome, Result, Space, is_near_optimum
 
 

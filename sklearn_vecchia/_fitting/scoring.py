@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from .._compiled.jit import Flags, Floats
-from .._solvers.response.likelihood import Evaluation
+from .._solvers.interface import Evaluation
 
 _LARGEST_RADIUS = 2.0  # the most that a logarithm may change in one step
 _NOISE_REACH = 4.0  # how much further a noise level may go

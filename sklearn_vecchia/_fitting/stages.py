@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
-from .._backends import THREADS, Backend, collect
+from .._backends import THREADS, collect
 from .._backends.settings import progress, quietly
 from .._backends.threads import meanwhile
 from .._compiled.jit import Floats
@@ -16,19 +16,16 @@ from .._covariance.expression import leaves, parse, with_theta
 from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._input.dataset import Dataset
-from .._solvers.response.likelihood import Evaluation
-from .._solvers.response.solver import Approximation
-from .._structure.steps import Steps
-from ..grouping import GreedyGrouping
-from ..neighbors import OrderedNeighbors
-from ..ordering import MaxMinOrdering
+from .._solvers.interface import Evaluation, Solver
 from .optimizers import call_optimizer, lbfgs
 from .scoring import Outcome, Result, Space, fisher_scoring
 from .starts import pilot_sample, random_starts, start_from_data, start_within_bounds
 
 _MOST_REFRESHES = 8
 _PILOT_NEIGHBORS, _PILOT_TOL = 15, 0.05
-_PILOT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
+
+# Chooses a structure for the data, given a kernel and a number of neighbours.
+SolverFactory: TypeAlias = Callable[[Dataset, Kernel, int], Solver]
 
 
 @dataclass(frozen=True)
@@ -48,8 +45,8 @@ class Fitter:
 
     dataset: Dataset
     kernel: Kernel
-    steps: Steps
-    backend: Backend
+    build: SolverFactory
+    build_pilot: SolverFactory  # for a small sample
     optimizer: str | Callable[..., Any] | None
     max_iter: int
     tol: float
@@ -59,56 +56,51 @@ class Fitter:
         counts: Sequence[int],
         n_restarts: int,
         random_state: np.random.RandomState,
-    ) -> tuple[list[Stage], Approximation]:
+    ) -> tuple[list[Stage], Solver]:
         """Run a stage per neighbour count, each from the estimate of the one before."""
         lower(self.kernel, self.dataset.n_columns)  # names any invalid value
         if self.optimizer is None or not self.kernel.n_dims:
             stages = []
             for count in counts:
-                approximation = self._approximate(self.kernel, count)
-                evaluation = approximation.likelihood(self.kernel)
+                solver = self.build(self.dataset, self.kernel, count)
+                evaluation = solver.evaluate(self.kernel)
                 stages.append(
                     Stage(count, self.kernel, evaluation, 0, Outcome.CONVERGED)
                 )
-            return stages, approximation
+            return stages, solver
 
         given = start_within_bounds(self.kernel)
         restarts = random_starts(self.kernel, self.dataset, n_restarts, random_state)
-        stage, approximation = self._first_stage(counts[0], given)
+        stage, solver = self._first_stage(counts[0], given)
         for theta in restarts:
             rival = self._stage(counts[0], [theta])
             if rival[0].evaluation.value > stage.evaluation.value:
-                stage, approximation = rival
+                stage, solver = rival
         stages = [stage]
         for count in counts[1:]:
-            del approximation  # two at once would double the peak memory
-            stage, approximation = self._stage(count, [stage.kernel.theta])
+            del solver  # two at once would double the peak memory
+            stage, solver = self._stage(count, [stage.kernel.theta])
             stages.append(stage)
-        return stages, approximation
+        return stages, solver
 
     @cached_property
     def _is_rigid(self) -> bool:
         return has_one_scale(parse(self.kernel, self.dataset.n_columns))
 
-    def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Approximation]:
+    def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):
             return self._stage(count, [given])
         if not self._is_rigid:
             return self._stage(count, [self._pilot_estimate(given), given])
         # No estimate can change this structure, so it need not wait for one.
-        estimate, approximation = meanwhile(
+        estimate, solver = meanwhile(
             lambda: self._pilot_estimate(given),
-            lambda: self._approximate(self._at(given), count),
+            lambda: self.build(self.dataset, self._at(given), count),
         )
-        return self._stage(count, [estimate, given], approximation)
+        return self._stage(count, [estimate, given], solver)
 
     def _at(self, theta: Floats) -> Kernel:
         return with_theta(self.kernel, theta)
-
-    def _approximate(self, kernel: Kernel, count: int) -> Approximation:
-        return Approximation.build(
-            self.dataset, kernel, self.steps, count, self.backend
-        )
 
     def _pilot_estimate(self, given: Floats) -> Floats:
         """Fit a small sample from the user's start and the data's; keep the best."""
@@ -116,8 +108,7 @@ class Fitter:
             pilot = replace(
                 self,
                 dataset=pilot_sample(self.dataset, self.kernel),
-                steps=_PILOT_STEPS,
-                backend=THREADS,
+                build=self.build_pilot,
                 optimizer="fisher_scoring",
                 tol=max(self.tol, _PILOT_TOL),
             )
@@ -138,37 +129,33 @@ class Fitter:
         self,
         count: int,
         starts: list[Floats],
-        approximation: Approximation | None = None,
-    ) -> tuple[Stage, Approximation]:
+        solver: Solver | None = None,
+    ) -> tuple[Stage, Solver]:
         """Climb from the best of `starts`, on a structure that follows the metric."""
         n_iter = n_refreshes = 0
         while True:
-            approximation = approximation or self._approximate(
-                self._at(starts[0]), count
-            )
+            solver = solver or self.build(self.dataset, self._at(starts[0]), count)
             is_final = self._is_rigid or n_refreshes == _MOST_REFRESHES
-            result = self._climb(
-                approximation, starts, self.max_iter - n_iter, is_final
-            )
+            result = self._climb(solver, starts, self.max_iter - n_iter, is_final)
             kernel, n_iter = self._at(result.theta), n_iter + result.n_iter
-            if is_final or n_iter >= self.max_iter or approximation.suits(kernel):
+            if is_final or n_iter >= self.max_iter or solver.suits(kernel):
                 stage = Stage(count, kernel, result.evaluation, n_iter, result.outcome)
-                return stage, approximation
+                return stage, solver
             starts, n_refreshes = [result.theta], n_refreshes + 1
-            approximation = None  # two at once would double the peak memory
+            solver = None  # two at once would double the peak memory
 
     def _climb(
         self,
-        approximation: Approximation,
+        solver: Solver,
         starts: list[Floats],
         max_iter: int,
         is_final: bool,
     ) -> Result:
-        likelihood, theta = approximation.likelihood, starts[0]
+        theta = starts[0]
         with progress("Optimising", None, "pass") as bar:
 
             def evaluate(theta: Floats, gradient: bool = True) -> Evaluation:
-                evaluation = likelihood(self._at(theta), gradient)
+                evaluation = solver.evaluate(self._at(theta), gradient)
                 bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
                 bar.update()
                 return evaluation
@@ -191,7 +178,7 @@ class Fitter:
                 space,
                 max_iter,
                 self.tol,
-                lambda theta: is_final or approximation.suits(self._at(theta)),
+                lambda theta: is_final or solver.suits(self._at(theta)),
             )
 
     def _noise_slots(self) -> Any:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from .._backends import spans
 from .._compiled.jit import Floats, Integers
+from .._sklearn import check_parameters
 from .limits import MAX_ROWS, LimitError
 
 # Squares and products of squares of anything smaller stay finite.
@@ -25,7 +26,7 @@ def unchanged_on_failure(estimator: BaseEstimator) -> Iterator[None]:
     """Validate the parameters, and restore every attribute if the block raises."""
     before = dict(vars(estimator))
     try:
-        estimator._validate_params()
+        check_parameters(estimator)
         yield
     except BaseException:
         estimator.__dict__ = before

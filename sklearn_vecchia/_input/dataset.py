@@ -30,6 +30,7 @@ class Dataset:
     is_restricted: bool  # REML
     log_volume: float
     scatter: Scatter | None = None  # if rows are the means of sites
+    unpooled: "Dataset | None" = None  # and then, the rows behind them
 
     @classmethod
     def build(
@@ -82,6 +83,7 @@ class Dataset:
             residuals=self.residuals[rows],
             noise=self.noise[rows],
             scatter=scatter,
+            unpooled=None,
         )
 
 

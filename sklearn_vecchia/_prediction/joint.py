@@ -19,13 +19,13 @@ from .._compiled.spatial.tree import Tree
 from .._compiled.vectors.emitter import LANES
 from .._compiled.vectors.operations import aligned_zeros
 from .._covariance.workspace import report_jitter
-from .._estimators.roles import ColumnRoles
 from .._input.limits import require_memory
 from .._solvers.posterior import Posterior
 from .._spatial.maxmin import maxmin_order
 from .._spatial.search import build_tree, find_nearest, search_chunks, spatial_order
 from .._spatial.tiling import invert
 from .._structure.repeats import distinct_rows
+from .queries import Queries
 
 # Close latent values of a smooth process are collinear in floating point. This share of
 # the variance, as noise on them, keeps the weights small.
@@ -72,17 +72,16 @@ class JointLaw:
     @classmethod
     def of(
         cls,
-        X: Floats,
+        queries: Queries,
         posterior: Posterior,
-        roles: ColumnRoles,
         n_neighbors: int,
         include_noise: bool,
         backend: Backend,
     ) -> Self:
-        coordinates, design = roles.coordinates(X), roles.design(X)
+        coordinates, design = queries.coordinates, queries.design
         firsts, distinct = distinct_rows(posterior.covariance.points(coordinates))
         recursion, places, interpolated = _condition(
-            coordinates[firsts], posterior, n_neighbors, backend
+            queries.take(firsts), posterior, n_neighbors, backend
         )
         values = recursion.blank(interpolated.shape[1])
         values[places, : interpolated.shape[1]] = interpolated
@@ -125,19 +124,18 @@ def _regress_chunk(
 
 
 def _condition(
-    coordinates: Floats, posterior: Posterior, n_neighbors: int, backend: Backend
+    queries: Queries, posterior: Posterior, n_neighbors: int, backend: Backend
 ) -> tuple[Recursion, Integers, Floats]:
     """Return the recursion, each query's node in it, and what the sites add to each."""
     covariance, sites = posterior.covariance, posterior.sites
-    n_queries, n_sites = len(coordinates), len(sites.points)
+    n_queries, n_sites = len(queries.scaled), len(sites.points)
     require_memory(
         joint_law_bytes(n_queries, n_neighbors),
         f"The joint law of {n_queries:,} queries",
         "Lower n_neighbors_predict, pass fewer rows, or predict pointwise.",
     )
-    scaled = covariance.metric(coordinates)
-    order = maxmin_order(scaled)
-    coordinates, scaled = coordinates[order], scaled[order]
+    order = maxmin_order(queries.scaled)
+    coordinates, scaled = queries.coordinates[order], queries.scaled[order]
     nugget = _LATENT_NUGGET * covariance.kernel.diag(coordinates) + 1e-300
     data = Observations(
         np.vstack([sites.points, covariance.points(coordinates)]),

@@ -1,90 +1,31 @@
 """What prediction conditions on: distinct training sites, and the kernel."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import Backend, spans
-from .._compiled.algebra.blocks import Observations, kriging_weights
+from .._compiled.algebra.blocks import Observations
 from .._compiled.algebra.substitution import add_weighted
 from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.tree import Tree
-from .._covariance.geometry import Metric, embed
-from .._covariance.lowering import LoweredKernel, lower, uniform_noise
-from .._covariance.workspace import supplied_matrices, workspace
+from .._covariance.process import Covariance
 from .._input.basis import multiply
 from .._input.dataset import Dataset
 from .._spatial.search import as_points, build_tree, find_nearest
 from .._structure.repeats import distinct_rows
 
 
-@dataclass(frozen=True)
-class Covariance:
-    """A fixed kernel, split into a latent process and independent noise."""
+class MeanEstimate(NamedTuple):
+    """Generalised least squares, relative to the dataset's ordinary least squares."""
 
-    kernel: Kernel
-    latent: LoweredKernel
-    metric: Metric
-    uniform_noise: float | None  # None if the noise may vary from place to place
+    weights: Floats  # (n_terms, n_targets)
+    covariance: Floats  # (n_terms, n_terms)
 
     @classmethod
-    def of(cls, kernel: Kernel, n_columns: int) -> Self:
-        return cls(
-            kernel,
-            lower(kernel, n_columns, latent=True),
-            Metric.of(kernel, n_columns).steadied(),
-            uniform_noise(kernel, n_columns),
-        )
-
-    def points(self, coordinates: Floats) -> Floats:
-        """Compute the features that the block routine reads."""
-        return embed(coordinates, self.latent.features)
-
-    def noise(self, coordinates: Floats) -> Floats:
-        """Compute the variance that the kernel gives to a row with itself alone."""
-        if self.uniform_noise is not None:
-            return np.full(len(coordinates), self.uniform_noise)
-        chunks = (coordinates[span] for span in spans(len(coordinates), 32))
-        noise = [
-            self.kernel(rows).diagonal() - self.kernel(rows, rows).diagonal()
-            for rows in chunks
-        ]
-        return np.maximum(np.concatenate(noise), 0.0)
-
-    def regress(
-        self, data: Observations, queries: Floats, neighbors: Integers
-    ) -> tuple[Floats, Floats, float]:
-        """Return kriging weights, latent variances, and the largest jitter needed."""
-        blocks = (
-            np.vstack([data.points[rows[rows >= 0]], query])
-            for rows, query in zip(neighbors, queries, strict=True)
-        )
-        weights, variances, jitters = (
-            np.zeros(neighbors.shape),
-            *np.empty((2, len(queries))),
-        )
-        kriging_weights(
-            self.latent.program,
-            supplied_matrices(self.latent, blocks),
-            data._replace(values=np.empty((0, 0))),
-            queries,
-            neighbors,
-            workspace(self.latent, neighbors.shape[1] + 1),
-            weights,
-            variances,
-            jitters,
-        )
-        is_finite = np.isfinite(variances).all() and np.isfinite(weights).all()
-        return weights, variances, float(jitters.max()) if is_finite else np.inf
-
-    def queries_per_chunk(self, n_neighbors: int, backend: Backend) -> int:
-        """Choose a batch that outweighs the cost of scheduling it, in little memory."""
-        entries = 2**25 if backend.is_remote else 2**21
-        if self.latent.fallback is not None:
-            entries = 2**20
-        return max(entries // max(n_neighbors + 1, 32) ** 2, 1)
+    def absent(cls) -> "MeanEstimate":
+        return cls(np.empty((0, 0)), np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -96,7 +37,6 @@ class Posterior:
     tree: Tree | None  # None before any data
     weights: Floats  # (n_terms, n_targets) of the mean
     weights_root: Floats  # times its transpose, their covariance
-    has_warned: bool = False  # of singular blocks, during the fit
 
     @classmethod
     def prior(cls, kernel: Kernel, n_columns: int, n_targets: int) -> Self:
@@ -106,35 +46,30 @@ class Posterior:
         return cls(covariance, sites, None, np.empty((0, n_targets)), np.empty((0, 0)))
 
     @classmethod
-    def given(
-        cls,
-        dataset: Dataset,
-        kernel: Kernel,
-        weights: Floats,
-        weights_cov: Floats,
-        has_warned: bool,
-    ) -> Self:
-        """Condition on a dataset's data. `weights` are relative to its least squares."""
+    def given(cls, dataset: Dataset, kernel: Kernel, mean: MeanEstimate) -> Self:
+        """Condition on a dataset's data."""
         covariance = Covariance.of(kernel, dataset.n_columns)
         coordinates = dataset.coordinates
         rows = Observations(
             covariance.points(coordinates),
             dataset.noise + covariance.noise(coordinates),
             np.hstack(
-                [dataset.design, dataset.residuals - multiply(dataset.design, weights)]
+                [
+                    dataset.design,
+                    dataset.residuals - multiply(dataset.design, mean.weights),
+                ]
             ),
         )
         firsts, site_of_row = distinct_rows(rows.points)
         if len(firsts) < len(coordinates):
             rows, coordinates = _pooled(rows, firsts, site_of_row), coordinates[firsts]
-        eigenvalues, vectors = np.linalg.eigh(weights_cov)
+        eigenvalues, vectors = np.linalg.eigh(mean.covariance)
         return cls(
             covariance,
             rows._replace(values=as_points(rows.values)),
             build_tree(covariance.metric(coordinates)),
-            dataset.least_squares + weights,
+            dataset.least_squares + mean.weights,
             vectors * np.sqrt(np.maximum(eigenvalues, 0.0)),
-            has_warned,
         )
 
     def nearest_sites(self, scaled: Floats, count: int) -> tuple[Integers, Floats]:

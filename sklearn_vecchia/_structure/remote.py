@@ -4,7 +4,7 @@ A *bundle* is a run of tiles with its own copy of the rows that they need. Tiles
 their chunks are those of the thread backend, so the sums are too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from .._covariance.geometry import Feature
 from .._input.columns import measured_columns
 from .._input.dataset import Dataset
 from .._input.limits import usable_neighbor_count
-from .._solvers.response.likelihood import Likelihood
+from .._sklearn import check_parameters
 from .._spatial.merging import merge_tile
 from .._spatial.search import build_tree, find_earlier, like_with_like, search_chunks
 from .._spatial.tiling import invert, locality_ranks, tile_spans
@@ -48,7 +48,7 @@ class TileSearch:
     @classmethod
     def of(cls, steps: Steps, ordered_points: Floats, n_neighbors: int) -> "TileSearch":
         search = steps.search(n_neighbors, len(ordered_points))
-        search._validate_params()
+        check_parameters(search)
         points = ordered_points.take(
             measured_columns(search.columns, ordered_points.shape[1]), axis=1
         )
@@ -57,7 +57,7 @@ class TileSearch:
         )
         rule = None
         if steps.grouping is not None:
-            steps.grouping._validate_params()
+            check_parameters(steps.grouping)
             rule = steps.grouping._rule(search.n_neighbors)
         return cls(build_tree(points), points, count, rule)
 
@@ -84,13 +84,13 @@ class TileSearch:
         return Tile(positions[by_key], neighbors[by_key], keys[by_key])
 
 
-def searched_likelihood(
+def searched_bundles(
     dataset: Dataset,
     features: list[Feature],
     order: Integers,
     search: TileSearch,
     backend: Backend,
-) -> Likelihood:
+) -> Sequence[Any]:
     """Find neighbours and groups on the workers. Only each point's nearest comes back."""
     chunks, nearest = (
         search_chunks(search.tree, _NEAREST_PER_TASK),
@@ -110,14 +110,12 @@ def searched_likelihood(
         chunk_budget(len(order), search.n_neighbors),
         search,
     ]
-    return Likelihood(
-        dataset, backend, backend.keep(_search_bundle, _bundled(tiles, backend), shared)
-    )
+    return backend.keep(_search_bundle, _bundled(tiles, backend), shared)
 
 
-def shipped_likelihood(
+def shipped_bundles(
     dataset: Dataset, features: list[Feature], structure: Structure, backend: Backend
-) -> Likelihood:
+) -> Sequence[Any]:
     """Send the workers a structure that this process already has."""
     ranks = locality_ranks(structure.neighbors[:, 0])
     tiles = [
@@ -128,9 +126,7 @@ def shipped_likelihood(
         observations(dataset, features, structure.order),
         chunk_budget(*structure.neighbors.shape),
     ]
-    return Likelihood(
-        dataset, backend, backend.keep(_bundle, _bundled(tiles, backend), shared)
-    )
+    return backend.keep(_bundle, _bundled(tiles, backend), shared)
 
 
 def _bundled(tiles: list[Any], backend: Backend) -> list[list[Any]]:

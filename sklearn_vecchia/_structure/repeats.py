@@ -61,7 +61,7 @@ def pooled_if_crowded(
         "repeats crowd out all others and the estimates may be poor. They can be pooled "
         "only with a compiled kernel and the same noise on every row. Average them, and "
         "pass the variances of the averages as noise_variance.",
-        stacklevel=3,
+        stacklevel=4,
     )
     return dataset
 
@@ -90,6 +90,7 @@ def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
         residuals=means[:, n_terms:],
         noise=dataset.noise[firsts],
         scatter=Scatter(counts, len(sites) - len(firsts), products),
+        unpooled=dataset,
     )
 
 

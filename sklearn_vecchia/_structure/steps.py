@@ -9,6 +9,9 @@ from sklearn.base import clone
 from .._compiled.jit import Floats, Integers
 from .._input.arrays import check_whole_numbers, read_neighbor_indices
 from .._input.limits import usable_neighbor_count
+from ..grouping import GreedyGrouping
+from ..neighbors import OrderedNeighbors
+from ..ordering import MaxMinOrdering
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,9 @@ class Steps:
         if labels.min() < 0 or labels.max() >= len(labels):
             labels = np.unique(labels, return_inverse=True)[1]
         return labels.astype(np.int32)
+
+
+DEFAULT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
 
 
 def _fitted(step: Any, data: Any, role: str, attribute: str) -> Any:

@@ -15,6 +15,7 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from .._compiled.jit import Floats
+from .._public import StoredByPublicName
 from . import _geometry as geometry
 from ._matern_table import LARGEST_NU, SMALLEST_NU, matern_terms
 
@@ -41,7 +42,9 @@ def _format(value: Any) -> str:
     return numbers if np.size(value) == 1 else f"[{numbers}]"
 
 
-class _MaternFamily(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
+class _MaternFamily(
+    StoredByPublicName, StationaryKernelMixin, NormalizedKernelMixin, Kernel
+):
     length_scale: Any
     length_scale_bounds: Bounds
     nu: float

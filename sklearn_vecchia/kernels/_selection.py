@@ -8,9 +8,10 @@ from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
 from .._compiled.jit import Floats
 from .._input.columns import ColumnChoice, measured_columns
+from .._public import StoredByPublicName
 
 
-class Columns(Kernel):
+class Columns(StoredByPublicName, Kernel):
     """Apply a kernel to some columns only, for separable and additive models.
 
     Parameters

@@ -15,6 +15,3 @@ __all__ = [
     "PredictionMapDisplay",
     "VariogramDisplay",
 ]
-
-for _name in __all__:
-    globals()[_name].__module__ = __name__

@@ -10,13 +10,14 @@ from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats, Integers
 from .._estimators.summary import hyperparameters
+from .._public import StoredByPublicName
 from ._common import axes_or_new, fitted_model, two_features
 
 _MOST_POINTS_DRAWN = 20_000
 
 
 @dataclass(eq=False, repr=False)
-class OrderingDisplay:
+class OrderingDisplay(StoredByPublicName):
     """The points up to one position, with that point's neighbours and its group.
 
     Parameters
@@ -150,7 +151,7 @@ class OrderingDisplay:
 
 
 @dataclass(eq=False, repr=False)
-class NeighborCountDisplay:
+class NeighborCountDisplay(StoredByPublicName):
     """Each estimate against the number of neighbours, as a change from its last value.
 
     Where the curves have flattened, more neighbours will not change the estimates.

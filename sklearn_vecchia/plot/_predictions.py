@@ -11,12 +11,13 @@ from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
 from .._input.arrays import column_names, read_rows
+from .._public import StoredByPublicName
 from ..metrics import _mean_and_std, interval_coverage
 from ._common import axes_or_new, two_features
 
 
 @dataclass(eq=False, repr=False)
-class PredictionMapDisplay:
+class PredictionMapDisplay(StoredByPublicName):
     """Maps of the predictive mean and standard deviation.
 
     Parameters
@@ -127,7 +128,7 @@ class PredictionMapDisplay:
 
 
 @dataclass(eq=False, repr=False)
-class CalibrationDisplay:
+class CalibrationDisplay(StoredByPublicName):
     """How often held-out values fall in their intervals, against how often they should.
 
     A curve below the diagonal means that the model is too sure of itself.

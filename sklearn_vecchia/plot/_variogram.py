@@ -13,6 +13,7 @@ from .._compiled.jit import Floats, Integers
 from .._covariance.expression import leaves, parse
 from .._covariance.geometry import Metric
 from .._input.basis import multiply
+from .._public import StoredByPublicName
 from .._spatial.search import build_tree, find_nearest
 from ._common import axes_or_new, fitted_model
 
@@ -21,7 +22,7 @@ _MODEL_PAIRS_PER_BIN = 512
 
 
 @dataclass(eq=False, repr=False)
-class VariogramDisplay:
+class VariogramDisplay(StoredByPublicName):
     """The empirical semivariance of the residuals against the fitted model's.
 
     Parameters
@@ -101,7 +102,7 @@ class VariogramDisplay:
         pairs = _sample_pairs(points, n_pairs, check_random_state(random_state))
         distances = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         bins = (np.sqrt(distances / max_distance) * n_bins).astype(int)
-        fitted = multiply(dataset.design, model.weights)
+        fitted = multiply(dataset.design, model.mean.weights)
         residuals = dataset.residuals[:, target] - fitted[:, target]
         squared_scale, rows = model.data.target_scale[target] ** 2, []
         for index in np.unique(bins[bins < n_bins]):

@@ -16,9 +16,9 @@ from ..._covariance.lowering import lower
 from ..._covariance.workspace import report_jitter
 from ..._input.dataset import Dataset
 from ..._structure.steps import Structure
+from ..profile import inverse_information
 from .factor import inverse_cholesky
-from .likelihood import inverse_information
-from .solver import likelihood_on
+from .solver import ResponseSolver
 
 _DIFFERENCE_STEP = 1e-4
 
@@ -29,7 +29,9 @@ def approximate_log_determinant(
     """Read the log-determinant off the likelihood of a dataset whose targets are zero."""
     if dataset.scatter is not None:  # which is exact, so only the sites' means count
         dataset = replace(dataset, scatter=dataset.scatter._replace(n_dimensions=0))
-    evaluation = likelihood_on(dataset, kernel, structure, THREADS)(kernel)
+    evaluation = ResponseSolver.on_structure(dataset, structure, THREADS).evaluate(
+        kernel
+    )
     report_jitter(evaluation.jitter, kernel)
     return -2 * evaluation.value - len(dataset) * float(np.log(2 * np.pi))
 
@@ -98,8 +100,10 @@ def efficiencies(dataset: Dataset, kernel: Kernel, structure: Structure) -> Floa
     score_covariance = of_scatter + _half_traces(
         [_product(change, covariance) for change in changes]
     )
-    likelihood = likelihood_on(dataset, kernel, structure, THREADS)
-    inverse_hessian = inverse_information(likelihood(kernel, gradient=True).information)
+    solver = ResponseSolver.on_structure(dataset, structure, THREADS)
+    inverse_hessian = inverse_information(
+        solver.evaluate(kernel, gradient=True).information
+    )
     if not np.isfinite([exact, inverse_hessian]).all():
         raise ValueError(
             f"A free parameter of {kernel} has no effect on the covariance of X. Fix it."

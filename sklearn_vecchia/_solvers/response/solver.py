@@ -1,52 +1,59 @@
-"""Build the likelihood that a kernel's metric and a choice of steps define."""
+"""The paper's method: order, find neighbours, group, and factor block by block."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._backends import Backend
-from ..._compiled.jit import Floats, Integers
-from ..._covariance.geometry import Metric
+from ..._compiled.jit import Integers
+from ..._covariance.geometry import Feature, Metric, Yardstick
 from ..._covariance.lowering import lower
 from ..._input.dataset import Dataset
 from ..._input.limits import require_memory
 from ..._structure.remote import (
     TileSearch,
     can_run_remotely,
-    searched_likelihood,
-    shipped_likelihood,
+    searched_bundles,
+    shipped_bundles,
 )
 from ..._structure.shards import build_shards
 from ..._structure.steps import Steps, Structure
-from .likelihood import Likelihood
+from ..interface import Evaluation
+from ..posterior import MeanEstimate, Posterior
+from .likelihood import evaluate_bundles
 
 _N_SEGMENTS = 512
-# Roughly a change of a quarter in the ratio of two length scales.
-_TOLERATED_DISTORTION = 0.08
 
 
-@dataclass(frozen=True)
-class Approximation:
-    """A structure, its likelihood, and the metric that it was chosen in."""
+@dataclass(eq=False)
+class ResponseSolver:
+    """Conditions each noisy response on earlier ones."""
 
+    dataset: Dataset
+    backend: Backend
     order: Integers
     structure: Callable[[], Structure]  # on a cluster, computed here only if called
-    likelihood: Likelihood
-    metric: Metric
-    segments: tuple[Floats, Floats]  # some points, and a neighbour of each
+    yardstick: Yardstick | None = None  # None if the structure was given
+    bundles: Sequence[Any] | None = None  # lists of shards, laid out on first use
+
+    @classmethod
+    def on_structure(
+        cls, dataset: Dataset, structure: Structure, backend: Backend
+    ) -> Self:
+        return cls(dataset, backend, structure.order, lambda: structure)
 
     @classmethod
     def build(
         cls,
         dataset: Dataset,
         kernel: Kernel,
-        steps: Steps,
         n_neighbors: int,
+        steps: Steps,
         backend: Backend,
     ) -> Self:
         """Order, search and group in the kernel's metric."""
@@ -64,29 +71,51 @@ class Approximation:
                 order, metric(dataset.coordinates[order]), n_neighbors
             )
 
+        solver = cls(dataset, backend, order, structure)
+        features = lower(kernel, dataset.n_columns).features
         if is_remote:
             search = TileSearch.of(
                 steps, metric(dataset.coordinates[order]), n_neighbors
             )
-            features = lower(kernel, dataset.n_columns).features
-            likelihood = searched_likelihood(dataset, features, order, search, backend)
+            solver.bundles = searched_bundles(dataset, features, order, search, backend)
             neighbors = search.neighbors(sampled)
         else:
-            likelihood = likelihood_on(dataset, kernel, structure(), backend)
+            solver.bundles = solver._lay_out(features)
             neighbors = structure().neighbors[sampled]
 
         # Each sampled point is joined to one of its neighbours, of every rank in turn.
         turns = np.arange(len(sampled))
         ends = neighbors[turns, turns % neighbors.shape[1]]
         ends = np.where(ends < 0, sampled, ends)
-        segments = dataset.coordinates[order[sampled]], dataset.coordinates[order[ends]]
-        return cls(order, structure, likelihood, metric, segments)
+        solver.yardstick = Yardstick(
+            metric,
+            dataset.coordinates[order[sampled]],
+            dataset.coordinates[order[ends]],
+        )
+        return solver
+
+    def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
+        lowered = lower(kernel, self.dataset.n_columns, gradient=gradient)
+        if self.bundles is None:
+            self.bundles = self._lay_out(lowered.features)
+        return evaluate_bundles(self.dataset, lowered, self.bundles, self.backend)
+
+    def posterior(self, kernel: Kernel, mean: MeanEstimate) -> Posterior:
+        return Posterior.given(self.dataset.unpooled or self.dataset, kernel, mean)
 
     def suits(self, kernel: Kernel) -> bool:
-        """Tell whether the kernel's metric would pick much the same neighbours."""
-        n_columns = self.likelihood.dataset.n_columns
-        metric = Metric.of(kernel, n_columns)
-        return self.metric.distortion(metric, *self.segments) <= _TOLERATED_DISTORTION
+        return self.yardstick is None or self.yardstick.suits(kernel)
+
+    def on(self, backend: Backend) -> Self:
+        return replace(self, backend=backend, bundles=None)
+
+    def _lay_out(self, features: list[Feature]) -> Sequence[Any]:
+        if self.backend.is_remote:
+            return shipped_bundles(
+                self.dataset, features, self.structure(), self.backend
+            )
+        shards, _ = build_shards(self.dataset, features, self.structure())
+        return [[shard] for shard in shards]
 
 
 def _require_room(n_points: int, steps: Steps, n_neighbors: int) -> None:
@@ -97,14 +126,3 @@ def _require_room(n_points: int, steps: Steps, n_neighbors: int) -> None:
             f"Conditioning {n_points:,} points on n_neighbors={count}",
             "Lower n_neighbors.",
         )
-
-
-def likelihood_on(
-    dataset: Dataset, kernel: Kernel, structure: Structure, backend: Backend
-) -> Likelihood:
-    """Lay out the likelihood of a known structure."""
-    features = lower(kernel, dataset.n_columns).features
-    if backend.is_remote:
-        return shipped_likelihood(dataset, features, structure, backend)
-    shards, _ = build_shards(dataset, features, structure)
-    return Likelihood(dataset, backend, [[shard] for shard in shards])

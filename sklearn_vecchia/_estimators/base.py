@@ -1,0 +1,246 @@
+"""What all estimators share: the sequence of a fit, its results, and storage."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import check_random_state
+
+from .._backends import THREADS, Backend
+from .._backends.cluster import NoClusterError
+from .._backends.settings import running_with
+from .._compiled.jit import Floats, Integers
+from .._covariance.expression import with_theta
+from .._covariance.workspace import report_jitter
+from .._fitting.scoring import Outcome
+from .._fitting.stages import Fitter, Stage
+from .._fitting.starts import default_kernel
+from .._input.arrays import (
+    read_theta,
+    unchanged_on_failure,
+)
+from .._public import StoredByPublicName
+from .._sklearn import check_parameters, warn_at_bounds
+from .._solvers.profile import inverse_information
+from .._solvers.response.solver import ResponseSolver
+from .._structure.repeats import pooled_if_crowded
+from .._structure.steps import DEFAULT_STEPS
+from . import parameters
+from .model import Model
+from .storage import from_stored, to_stored
+from .summary import Summary, summarize
+from .training import TrainingData
+
+
+class BaseVecchia(StoredByPublicName, BaseEstimator):
+    """A subclass declares the parameters, reads its targets, and predicts."""
+
+    kernel: Kernel | None
+    n_neighbors: int | Sequence[int]
+    optimizer: str | Callable[..., Any] | None
+    max_iter: int
+    tol: float
+    n_restarts_optimizer: int
+    random_state: int | np.random.RandomState | None
+    n_jobs: int | None
+    backend: str
+    verbose: int
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Check and apply the parameters, and undo everything if the block raises."""
+        with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
+            yield
+
+    def _fit(self, data: TrainingData) -> None:
+        counts = parameters.neighbor_counts(self.n_neighbors)
+        backend = parameters.backend_named(self.backend)
+        random_state = check_random_state(self.random_state)
+        kernel = (
+            default_kernel(data.dataset) if self.kernel is None else clone(self.kernel)
+        )
+        steps = parameters.steps_of(self, random_state)
+        fitter = Fitter(
+            pooled_if_crowded(data.dataset, kernel, steps, counts[-1]),
+            kernel,
+            partial(ResponseSolver.build, steps=steps, backend=backend),
+            partial(ResponseSolver.build, steps=DEFAULT_STEPS, backend=THREADS),
+            self.optimizer,
+            self.max_iter,
+            self.tol,
+        )
+        stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
+        assert isinstance(solver, ResponseSolver)
+        self._report(stages)
+        self._publish(Model.fitted(data, stages, solver), stages)
+
+    def _report(self, stages: list[Stage]) -> None:
+        last = stages[-1]
+        report_jitter(last.evaluation.jitter, last.kernel)
+        for stage in stages:
+            if stage.outcome is not Outcome.CONVERGED:
+                cause = (
+                    "no step raised the likelihood further, probably because of rounding "
+                    "error. Allow more noise, or center X if the kernel has a DotProduct"
+                    if stage.outcome is Outcome.STALLED
+                    else f"it reached max_iter={self.max_iter}. Increase max_iter"
+                )
+                warnings.warn(
+                    f"The optimizer did not converge with {stage.n_neighbors} "
+                    f"neighbors: {cause}.",
+                    ConvergenceWarning,
+                    stacklevel=4,
+                )
+        # The default kernel's bounds stand for no noise, or an irrelevant column.
+        if self.kernel is not None and last.n_iter:
+            warn_at_bounds(last.kernel)
+
+    def _publish(self, model: Model, stages: list[Stage]) -> None:
+        intercept, coef, coef_cov = model.coefficients()
+        is_single = len(intercept) == 1
+        self.kernel_ = copy.deepcopy(model.kernel)
+        self.log_marginal_likelihood_value_ = stages[-1].evaluation.value
+        self.X_train_, self.y_train_ = model.data.X, model.data.y
+        self.intercept_ = float(intercept[0]) if is_single else intercept
+        self.coef_ = coef[:, 0] if is_single else coef.T
+        self.coef_cov_ = coef_cov[..., 0] if is_single else coef_cov
+        self.n_iter_ = sum(stage.n_iter for stage in stages)
+        self.history_ = [
+            {
+                "n_neighbors": stage.n_neighbors,
+                "kernel": copy.deepcopy(stage.kernel),
+                "log_marginal_likelihood": stage.evaluation.value,
+                "n_iter": stage.n_iter,
+            }
+            for stage in stages
+        ]
+        self._model = model
+
+    @property
+    def order_(self) -> Integers:
+        """The training row at each position, of shape (n_samples,)."""
+        return self._fitted_model().order
+
+    @property
+    def neighbors_(self) -> Integers:
+        """Each position's earlier positions, padded with -1: (n_samples, n_neighbors)."""
+        return self._fitted_model().structure.neighbors
+
+    @property
+    def groups_(self) -> Integers:
+        """The block of each position, of shape (n_samples,)."""
+        return self._fitted_model().structure.groups
+
+    @property
+    def theta_cov_(self) -> Floats:
+        """The inverse Fisher information of ``kernel_.theta``: (n_dims, n_dims)."""
+        model = self._fitted_model()
+        if model.information is None:
+            with self._running() as backend:
+                evaluation = model.solver(backend).evaluate(model.kernel, gradient=True)
+            model.information = evaluation.information
+        return inverse_information(model.information)
+
+    def log_marginal_likelihood(
+        self,
+        theta: ArrayLike | None = None,
+        eval_gradient: bool = False,
+        clone_kernel: bool = True,
+    ) -> float | tuple[float, Floats]:
+        """Evaluate the criterion on the fitted ordering, neighbours and groups.
+
+        Parameters
+        ----------
+        theta : array-like of shape (n_dims,), default=None
+            The kernel's free hyperparameters, as in ``kernel_.theta``. None returns
+            `log_marginal_likelihood_value_`.
+        eval_gradient : bool, default=False
+            Whether to return the gradient too. `theta` must then be given.
+        clone_kernel : bool, default=True
+            False writes `theta` into `kernel_`, as scikit-learn does. It is no faster,
+            and predictions keep to the fitted kernel.
+
+        Returns
+        -------
+        log_likelihood : float
+            With the mean profiled out; -inf if the kernel is not positive definite.
+        log_likelihood_gradient : ndarray of shape (n_dims,)
+            Only if `eval_gradient`.
+        """
+        model = self._fitted_model()
+        if theta is None:
+            if eval_gradient:
+                raise ValueError("Gradient can only be evaluated for theta!=None")
+            return self.log_marginal_likelihood_value_
+        theta = read_theta(theta, model.kernel.n_dims)
+        kernel = with_theta(model.kernel, theta)
+        if not clone_kernel:
+            self.kernel_.theta = theta
+        with self._running() as backend:
+            evaluation = model.solver(backend).evaluate(kernel, eval_gradient)
+        if np.isfinite(evaluation.value):
+            report_jitter(evaluation.jitter, kernel, warn=not model.jitter)
+        return (
+            (evaluation.value, evaluation.gradient)
+            if eval_gradient
+            else evaluation.value
+        )
+
+    def summary(self) -> Summary:
+        """Tabulate the estimates, their standard errors and the convergence.
+
+        Returns
+        -------
+        summary : str
+            Text that also displays as a table in a notebook.
+        """
+        return summarize(self, self._fitted_model())
+
+    def _fitted_model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first."
+            )
+        return self._model
+
+    @contextmanager
+    def _running(self) -> Iterator[Backend]:
+        """Check and apply the parameters that may change after `fit`."""
+        check_parameters(self, parameters.CHANGEABLE)
+        try:
+            backend = parameters.backend_named(self.backend)
+        except NoClusterError:
+            # A model outlives the cluster that fitted it, and gives the same numbers.
+            if not (self.__sklearn_is_fitted__() and self._model.is_from_cluster):
+                raise
+            backend = THREADS
+        with running_with(self.n_jobs, self.verbose):
+            yield backend
+
+    def __dir__(self) -> list[str]:
+        # Tab completion and scikit-learn's diagram read whatever is listed here.
+        costly = []
+        if self.__sklearn_is_fitted__():
+            if self._model.information is None:
+                costly += ["theta_cov_"]
+            if self._model.is_from_cluster:
+                costly += ["neighbors_", "groups_"]
+        names = object.__dir__(self)
+        return [name for name in names if name not in costly and hasattr(self, name)]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_stored(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_stored(state))

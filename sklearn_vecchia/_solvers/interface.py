@@ -1,0 +1,50 @@
+"""All that fitting and prediction know of a way to solve the model."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._backends import Backend
+from .._compiled.algebra.blocks import FAILED
+from .._compiled.jit import Floats
+from .._input.dataset import Dataset
+from .posterior import MeanEstimate, Posterior
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The result of one pass over the data. A failed one has a value of -inf."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+    jitter: float
+    mean: MeanEstimate = field(default_factory=MeanEstimate.absent)
+
+    @classmethod
+    def failure(cls, n_theta: int) -> Self:
+        return cls(-np.inf, np.zeros(n_theta), np.zeros((n_theta, n_theta)), FAILED)
+
+
+class Solver(Protocol):
+    """Data on a fixed structure, as a function of the kernel."""
+
+    @property
+    def dataset(self) -> Dataset: ...
+
+    @property
+    def backend(self) -> Backend: ...
+
+    def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
+        """Compute the log-likelihood and, if asked, its gradient and information."""
+
+    def posterior(self, kernel: Kernel, mean: MeanEstimate) -> Posterior:
+        """Condition on the data."""
+
+    def suits(self, kernel: Kernel) -> bool:
+        """Tell whether the kernel would lead to much the same structure."""
+
+    def on(self, backend: Backend) -> Self:
+        """Return the same solver, with its work run elsewhere."""

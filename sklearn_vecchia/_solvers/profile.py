@@ -1,0 +1,106 @@
+"""From a solver's sums to the log-likelihood, with the mean profiled out."""
+
+import numpy as np
+
+from .._compiled.algebra.blocks import FAILED
+from .._compiled.algebra.likelihood import NUGGET
+from .._compiled.jit import Floats
+from .._covariance.lowering import LoweredKernel
+from .._input.dataset import Dataset
+from .interface import Evaluation
+from .posterior import MeanEstimate
+
+
+def profile(
+    dataset: Dataset,
+    lowered: LoweredKernel,
+    log_determinant: Floats,
+    products: Floats,
+    information: Floats,
+    jitter: float,
+) -> Evaluation:
+    """Maximise over the mean. The arrays are those of `Sums`, and are overwritten."""
+    # An optimiser may try kernels that overflow; they count as failures.
+    with np.errstate(all="ignore"):
+        return _profile(
+            dataset, lowered, log_determinant, products, information, jitter
+        )
+
+
+def _profile(
+    dataset: Dataset,
+    lowered: LoweredKernel,
+    log_determinant: Floats,
+    products: Floats,
+    information: Floats,
+    jitter: float,
+) -> Evaluation:
+    jacobian, sums = lowered.jacobian, (log_determinant, products, information)
+    if jitter == FAILED or not all(np.isfinite(array).all() for array in sums):
+        return Evaluation.failure(len(jacobian))
+    (n_points, n_terms), n_targets = dataset.design.shape, dataset.residuals.shape[1]
+    if dataset.scatter is not None:
+        _add_scatter(dataset, lowered.program.nugget, *sums)
+    gram, cross = products[:, :n_terms, :n_terms], products[:, :n_terms, n_terms:]
+    squares = products[:, n_terms, n_terms:].sum(axis=1)
+
+    weights_cov, log_det_gram = _invert_gram(gram[0])
+    weights = weights_cov @ cross[0]
+    quadratic = squares + ((gram @ weights - 2 * cross) * weights).sum(axis=(1, 2))
+    log_determinant[0] += n_points * np.log(2 * np.pi)
+    if dataset.is_restricted:
+        log_determinant[0] += (
+            log_det_gram + dataset.log_volume - n_terms * np.log(2 * np.pi)
+        )
+        log_determinant[1:] += (gram[1:] * weights_cov).sum(axis=(1, 2))
+    value, *changes = -0.5 * (n_targets * log_determinant + quadratic)
+    if not np.isfinite([value, *changes]).all():
+        return Evaluation.failure(len(jacobian))
+
+    information += np.tril(information, -1).T
+    return Evaluation(
+        value=float(value),
+        gradient=jacobian @ changes,
+        information=n_targets * jacobian @ information @ jacobian.T,
+        jitter=jitter,
+        mean=MeanEstimate(weights, weights_cov),
+    )
+
+
+def _add_scatter(
+    dataset: Dataset,
+    nugget: float,
+    log_determinant: Floats,
+    products: Floats,
+    information: Floats,
+) -> None:
+    """Add the deviations of repeats from their means, which are pure noise."""
+    assert dataset.scatter is not None
+    counts, n_dimensions, deviations = dataset.scatter
+    noise = nugget + dataset.noise[0]
+    log_determinant[0] += (
+        n_dimensions * np.log(2 * np.pi * noise) + np.log(counts).sum()
+    )
+    products[0] += deviations / noise
+    if len(information):
+        log_determinant[1 + NUGGET] += n_dimensions * nugget / noise
+        products[1 + NUGGET] -= deviations / noise * (nugget / noise)
+        information[NUGGET, NUGGET] += n_dimensions * (nugget / noise) ** 2 / 2
+
+
+def _invert_gram(gram: Floats) -> tuple[Floats, float]:
+    """Return the inverse and the log-determinant, flooring what rounding has erased."""
+    scales = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
+    eigenvalues, vectors = np.linalg.eigh(gram / scales / scales[:, None])
+    eigenvalues = np.maximum(eigenvalues, np.finfo(float).eps)
+    root = vectors / np.sqrt(eigenvalues) / scales[:, None]
+    return root @ root.T, float(np.log(eigenvalues).sum() + 2 * np.log(scales).sum())
+
+
+def inverse_information(information: Floats) -> Floats:
+    """Invert the Fisher information. A parameter with none gets an infinite variance."""
+    known = np.flatnonzero(information.diagonal() > 1e-200)
+    covariance = np.diag(np.full(len(information), np.inf))
+    square = np.ix_(known, known)
+    covariance[square], _ = _invert_gram(information[square])
+    return covariance
