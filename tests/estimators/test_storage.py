@@ -1,7 +1,8 @@
 """Stored models open in a new process, and in every later release."""
 
-import io
+import copy
 import pickle
+import pickletools
 from pathlib import Path
 
 import joblib
@@ -12,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stored_models.make import results
 
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
+from sklearn_vecchia.kernels import Columns, Matern
 
-FOLDER = Path(__file__).parent / "stored_models"
+FOLDER = Path(__file__).parents[1] / "stored_models"
 STORED = sorted([*FOLDER.glob("*/*.pickle"), *FOLDER.glob("*/*.joblib")])
 
 
@@ -59,20 +61,31 @@ def test_a_new_process_gives_identical_results(tmp_path):
             assert_array_equal(found[name], value, err_msg=name)
 
 
-@pytest.mark.parametrize("path", STORED[-2:], ids=lambda path: path.name)
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
 def test_the_stored_state_names_no_private_module(path):
-    gp, named = joblib.load(path), set()
+    gp = joblib.load(path)
     gp.sample_y(gp.X_train_)
-
-    class Recorder(pickle.Unpickler):
-        def find_class(self, module, name):
-            named.add(f"{module}.{name}")
-            return super().find_class(module, name)
-
-    Recorder(io.BytesIO(pickle.dumps(gp))).load()
-    ours = {name for name in named if name.startswith("sklearn_vecchia")}
-    assert "sklearn_vecchia.VecchiaGaussianProcessRegressor" in ours
+    texts = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(gp))}
+    ours = {text for text in texts if text.startswith("sklearn_vecchia")}
+    assert "sklearn_vecchia:VecchiaGaussianProcessRegressor" in ours
     assert not [name for name in ours if "._" in name]
+
+
+class UsersRegressor(Vecchia):
+    pass
+
+
+@pytest.mark.parametrize("kind", [Vecchia, UsersRegressor])
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_copies_keep_their_class(kind, protocol):
+    gp = kind(Columns(Matern(0.3), [0]), n_neighbors=7)
+    for other in (
+        copy.copy(gp),
+        copy.deepcopy(gp),
+        pickle.loads(pickle.dumps(gp, protocol)),
+    ):
+        assert type(other) is kind
+        assert (other.kernel, other.n_neighbors) == (gp.kernel, 7)
 
 
 def test_a_newer_format_is_refused():
