@@ -8,7 +8,8 @@ OLDEST += polars==1.17.1
 AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
-	bench bench-avx2 bench-scaling bench-accuracy bench-cluster paper clean
+	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
+	paper clean
 .PRECIOUS: $(VENV)/with-%
 
 $(BIN)/python:
@@ -61,6 +62,9 @@ bench-accuracy: $(VENV)/with-bench
 
 bench-cluster: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.cluster
+
+bench-compatibility: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.compatibility $(ARGS)
 
 paper: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.paper $(ARGS)
