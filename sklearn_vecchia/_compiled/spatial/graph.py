@@ -95,3 +95,55 @@ def collect_members(
             is_response[place] = marks[found[index]] == as_response
         starts[block + 1] = starts[block] + size
     return largest
+
+
+@entry_point
+def schedule(
+    starts: Integers,
+    parents: Integers,
+    visits: Integers,
+    stack: Integers,
+    places: Integers,
+) -> None:
+    """Give each node a place after its parents', following `visits` where possible.
+
+    Negative parents are skipped. `places` must arrive as -1s.
+    """
+    n_placed = 0
+    for visit in visits:
+        stack[0, 0], stack[0, 1] = visit, starts[visit]
+        depth = 0 if places[visit] < 0 else -1
+        while depth >= 0:
+            node, link = stack[depth, 0], stack[depth, 1]
+            while link < starts[node + 1] and (
+                parents[link] < 0 or places[parents[link]] >= 0
+            ):
+                link += 1
+            if link == starts[node + 1]:
+                places[node] = n_placed
+                n_placed += 1
+                depth -= 1
+            else:
+                stack[depth, 1] = link + 1
+                depth += 1
+                stack[depth, 0], stack[depth, 1] = parents[link], starts[parents[link]]
+
+
+@entry_point
+def keep_distinct(candidates: Integers, table: Integers, kept: Integers) -> None:
+    """Copy each row's first distinct labels to `kept`, which must arrive as -1s.
+
+    `table` is scratch: a hash table, whose length is a power of two.
+    """
+    mask = len(table) - 1
+    for row in range(len(candidates)):
+        for slot in range(len(table)):
+            table[slot] = _EMPTY
+        count = 0
+        for label in candidates[row]:
+            slot = (label * _GOLDEN_RATIO_BITS >> 32) & mask
+            while table[slot] != _EMPTY and table[slot] != label:
+                slot = (slot + 1) & mask
+            if table[slot] != label and count < kept.shape[1]:
+                table[slot] = kept[row, count] = label
+                count += 1

@@ -14,6 +14,11 @@ _SMALLEST_EXPONENT = -100.0
 _MANTISSA_BITS = 52
 
 
+def whole_vectors(count: int) -> int:
+    """Do as `padded`, in Python."""
+    return -(-count // LANES) * LANES
+
+
 def aligned_zeros(*shape: int) -> Floats:
     """Allocate an array that starts on a cache line."""
     size = math.prod(shape)
@@ -80,6 +85,11 @@ def across_lanes(vector: Value, combine: Callable[[Value, Value], Value]) -> Val
         partner = vector.shuffle(vector, [lane ^ stride for lane in range(LANES)])
         vector = combine(vector, partner)
     return vector[0]
+
+
+@emitted(types.float64)
+def sum_of_lanes(vector: Value) -> Value:
+    return across_lanes(vector, Value.__add__)
 
 
 @emitted(VECTOR)

@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, with results that no thread count changes."""

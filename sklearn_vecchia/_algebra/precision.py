@@ -1,0 +1,123 @@
+"""The posterior precision of a latent Vecchia field under diagonal weights."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._backends import spans
+from .._compiled.algebra.incomplete import (
+    differentiate_log_determinant,
+    factor_incompletely,
+)
+from .._compiled.jit import Flags, Floats, Integers
+from .sparse import Recursion, Rows
+
+_ROWS_PER_CALL = 2**16
+_MOST_STEPS = 200
+
+
+class NotConvergedError(ArithmeticError):
+    """Conjugate gradients did not solve the system."""
+
+
+@dataclass(frozen=True)
+class Precision:
+    """W = L'L + D, with V'V close to it. D holds noise precisions, or any other weights."""
+
+    prior: Rows  # L
+    weights: Floats  # D
+    factor: Rows  # V
+    is_guarded: Flags  # the rows whose remainder was dropped, to keep a pivot positive
+    law: Recursion  # whose precision is V'V
+
+    @classmethod
+    def of(cls, prior: Rows, weights: Floats) -> Self:
+        factor = prior._replace(entries=np.zeros(len(prior.entries)))
+        is_guarded, spread = np.empty(len(weights), bool), np.zeros((len(weights), 2))
+        for span in reversed(spans(len(weights), _ROWS_PER_CALL)):
+            factor_incompletely(
+                *prior,
+                weights,
+                factor.entries,
+                is_guarded,
+                spread,
+                span.start,
+                span.stop,
+            )
+        return cls(prior, weights, factor, is_guarded, Recursion.of_factor(factor))
+
+    def log_determinant(self) -> float:
+        """Return log det V'V - log det L'L."""
+        last = self.prior.last
+        return 2 * float(
+            np.log(self.factor.entries[last] / self.prior.entries[last]).sum()
+        )
+
+    def log_determinant_derivatives(self) -> tuple[Rows, Floats]:
+        """Differentiate `log_determinant` by the entries of L, and by the weights."""
+        by_remainder, by_prior = np.empty((2, len(self.prior.entries)))
+        by_weights, spread = (
+            np.empty(len(self.weights)),
+            np.zeros((len(self.weights), 4)),
+        )
+        for span in spans(len(self.weights), _ROWS_PER_CALL):
+            differentiate_log_determinant(
+                *self.prior,
+                self.factor.entries,
+                self.is_guarded,
+                by_remainder,
+                by_prior,
+                by_weights,
+                spread,
+                span.start,
+                span.stop,
+            )
+        by_prior[self.prior.last] -= 2 / self.prior.entries[self.prior.last]
+        return self.prior._replace(entries=by_prior), by_weights
+
+    def solve(self, right: Floats, tolerance: float = 1e-6) -> Floats:
+        """Solve W x = right, for each column, by conjugate gradients."""
+        solution, residual = self.law.blank(right.shape[1]), right.copy()
+        direction = self.law.covariance_times(residual.copy())
+        size = _by_column(residual, direction)
+        enough = size * tolerance**2
+        for _ in range(_MOST_STEPS):
+            if not np.isfinite(size).all():
+                break
+            if not (is_open := size > enough).any():
+                return solution
+            image = self.prior.transposed_times(
+                self.prior.times(direction), plus=direction * self.weights[:, None]
+            )
+            step = _ratio(size, _by_column(direction, image), is_open)
+            solution += step * direction
+            image *= step
+            residual -= image
+            image[:] = residual
+            improved = self.law.covariance_times(image)
+            previous, size = size, _by_column(residual, improved)
+            direction *= _ratio(size, previous, is_open)
+            direction += improved
+        raise NotConvergedError
+
+    def calibrated_law(self, nodes: Integers) -> Recursion:
+        """Scale `law` so that, at some nodes, its variances are typically the exact ones.
+
+        What the factor drops is mostly information on a smooth field.
+        """
+        units = self.law.blank(len(nodes))
+        units[nodes, np.arange(len(nodes))] = 1.0
+        exact = self.solve(units, tolerance=0.02)[nodes, np.arange(len(nodes))]
+        ratios = exact / self.law.variances(nodes[:, None], np.ones((len(nodes), 1)))
+        return replace(
+            self.law, innovations=self.law.innovations * np.sqrt(np.median(ratios))
+        )
+
+
+def _by_column(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->j", left, right)
+
+
+def _ratio(numerators: Floats, denominators: Floats, where: Flags) -> Floats:
+    return np.divide(numerators, denominators, out=np.zeros(len(where)), where=where)

@@ -1,0 +1,174 @@
+"""Sparse matrices by rows, and the Gaussian recursions that triangular ones define."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._backends import THREADS, collect, spans
+from .._compiled.algebra import sparse as compiled
+from .._compiled.jit import Floats, Integers
+from .._compiled.spatial.graph import schedule
+from .._compiled.vectors.operations import aligned_zeros, whole_vectors
+from .._compiled.vectors.tiles import TILE_SIZE
+
+_ROWS_PER_CALL = 2**16
+_WORK_PER_CHUNK = 2**22
+
+
+class Rows(NamedTuple):
+    """A sparse matrix. The dense ones that it meets have rows of whole vectors."""
+
+    starts: Integers
+    columns: Integers
+    entries: Floats
+
+    @classmethod
+    def from_padded(cls, columns: Integers, entries: Floats) -> "Rows":
+        """Keep the entries whose column is not -1."""
+        is_kept = columns >= 0
+        starts = np.r_[0, np.cumsum(is_kept.sum(axis=1))]
+        return cls(starts, columns[is_kept], entries[is_kept])
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Rows"]) -> "Rows":
+        lengths = np.concatenate([np.diff(part.starts) for part in parts])
+        return cls(
+            np.r_[0, np.cumsum(lengths)],
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.entries for part in parts]),
+        )
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def last(self) -> Integers:
+        """The place of each row's last entry, which is a factor's diagonal."""
+        return self.starts[1:] - 1
+
+    def take(self, rows: Integers) -> "Rows":
+        lengths = np.diff(self.starts)[rows]
+        starts = np.r_[0, np.cumsum(lengths)]
+        taken = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        for span in spans(len(rows), 2**12):  # to spare the index its memory
+            links = np.arange(starts[span.start], starts[span.stop])
+            own = links + np.repeat(
+                self.starts[rows[span]] - starts[span], lengths[span]
+            )
+            taken.columns[links], taken.entries[links] = (
+                self.columns[own],
+                self.entries[own],
+            )
+        return taken
+
+    def times(self, dense: Floats, plus: Floats | None = None) -> Floats:
+        """Compute ``self @ dense``, added in place to `plus` if that is given."""
+        target = aligned_zeros(self.n_rows, dense.shape[1]) if plus is None else plus
+        self._by_chunk(compiled.add_product, dense, target)
+        return target
+
+    def transposed_times(self, dense: Floats, plus: Floats | None = None) -> Floats:
+        """Do as `times`, with the transpose of a square matrix."""
+        target = aligned_zeros(*dense.shape) if plus is None else plus
+        collect(
+            THREADS,
+            lambda span: compiled.add_transposed_product(
+                *self, dense, target, span.start, span.stop
+            ),
+            spans(dense.shape[1], TILE_SIZE),
+        )
+        return target
+
+    def add_outer(self, left: Floats, right: Floats) -> None:
+        """Add ``left @ right.T``, where this matrix has entries."""
+        self._by_chunk(compiled.add_sampled_products, left, right)
+
+    def _by_chunk(self, function: Any, first: Floats, second: Floats) -> None:
+        n_chunks = 1 + len(self.entries) * first.shape[1] // _WORK_PER_CHUNK
+        collect(
+            THREADS,
+            lambda span: function(*self, first, second, span.start, span.stop),
+            spans(self.n_rows, 1 + self.n_rows // n_chunks),
+        )
+
+
+def places_after_parents(
+    starts: Integers, parents: Integers, visits: Integers
+) -> Integers:
+    """Renumber an acyclic graph so that nodes follow their parents, and stay in cache.
+
+    `visits` lists the nodes in spatial order. Negative parents are ignored.
+    """
+    places = np.full(len(visits), -1, np.int32)
+    schedule(starts, parents, visits, np.empty((len(visits), 2), np.int64), places)
+    return places
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """Nodes that are each a weighted sum of earlier ones, plus an independent innovation.
+
+    They are ``(I - A)^-1 innovations`` for the strictly lower triangular `links`, A.
+    """
+
+    links: Rows
+    innovations: Floats  # standard deviations
+
+    @classmethod
+    def of_factor(cls, factor: Rows) -> Self:
+        """Read the law whose precision is ``factor.T @ factor``."""
+        innovations = 1 / factor.entries[factor.last]
+        is_link = np.ones(len(factor.entries), bool)
+        is_link[factor.last] = False
+        starts = factor.starts - np.arange(len(factor.starts))
+        weights = factor.entries[is_link]
+        weights *= np.repeat(-innovations, np.diff(starts))
+        return cls(Rows(starts, factor.columns[is_link], weights), innovations)
+
+    def __len__(self) -> int:
+        return len(self.innovations)
+
+    def blank(self, width: int) -> Floats:
+        """Allocate zeros with a row per node, padded as `solve` needs."""
+        return aligned_zeros(len(self), whole_vectors(width))
+
+    def solve(self, values: Floats) -> Floats:
+        """Overwrite `values` with ``(I - A)^-1 values``."""
+        for span in spans(len(self), _ROWS_PER_CALL):
+            compiled.add_product(*self.links, values, values, span.start, span.stop)
+        return values
+
+    def covariance_times(self, values: Floats) -> Floats:
+        """Overwrite `values` with their product with the nodes' covariance."""
+        self.links.transposed_times(values, plus=values)
+        values *= self.innovations[:, None] ** 2
+        return self.solve(values)
+
+    def variances(self, terms: Integers, coefficients: Floats) -> Floats:
+        """Compute the variance of each row's weighted sum of nodes, which -1 pads."""
+        variances = np.empty(whole_vectors(len(terms)))
+        compiled.variances_of_sums(
+            *self.links,
+            self.innovations,
+            terms,
+            coefficients,
+            self.blank(1),
+            np.zeros(1 + len(self) // compiled.NODES_PER_FLAG, bool),
+            np.zeros(len(self), bool),
+            variances,
+        )
+        return variances[: len(terms)]
+
+    def restricted(self, nodes: Integers) -> tuple[Self, Integers]:
+        """Keep some nodes and their ancestors; also return each node's new number."""
+        is_kept = np.zeros(len(self), bool)
+        while len(nodes := np.unique(nodes[~is_kept[nodes]])):
+            is_kept[nodes] = True
+            nodes = self.links.take(nodes).columns
+        numbers = np.cumsum(is_kept, dtype=np.int32) - 1
+        links = self.links.take(np.flatnonzero(is_kept))
+        links = links._replace(columns=numbers[links.columns])
+        return type(self)(links, self.innovations[is_kept]), numbers

@@ -1,0 +1,151 @@
+"""Products of a sparse matrix, stored by rows, with arrays of whole vectors.
+
+Where source and target are one array, a product is a triangular solve.
+"""
+
+from ..jit import Flags, Floats, Integers, entry_point
+from ..vectors.emitter import LANES
+from ..vectors.operations import broadcast, load, multiply_add, store, sum_of_lanes
+from ..vectors.tiles import TILE_SIZE, add_scaled, load_tile, store_tile
+
+NODES_PER_FLAG = 32
+
+
+@entry_point
+def add_weighted(
+    neighbors: Integers, weights: Floats, values: Floats, totals: Floats
+) -> None:
+    """Add each row's weighted neighbours, skipping any that `values` does not hold."""
+    for row in range(len(neighbors)):
+        total = totals[row]
+        for rank in range(neighbors.shape[1]):
+            neighbor, weight = neighbors[row, rank], weights[row, rank]
+            if 0 <= neighbor < len(values):
+                source = values[neighbor]
+                for column in range(len(total)):
+                    total[column] += weight * source[column]
+
+
+@entry_point
+def add_product(
+    starts: Integers,
+    columns: Integers,
+    entries: Floats,
+    source: Floats,
+    target: Floats,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """Add the matrix times `source` to `target`, from the first row on."""
+    width = target.shape[1]
+    in_tiles = width - width % TILE_SIZE
+    for row in range(first_row, last_row):
+        for place in range(0, in_tiles, TILE_SIZE):
+            tile = load_tile(target, row * width + place)
+            for link in range(starts[row], starts[row + 1]):
+                offset = columns[link] * width + place
+                tile = add_scaled(tile, entries[link], source, offset)
+            store_tile(target, row * width + place, tile)
+        for place in range(in_tiles, width, LANES):
+            total = load(target, row * width + place)
+            for link in range(starts[row], starts[row + 1]):
+                vector = load(source, columns[link] * width + place)
+                total = multiply_add(vector, entries[link], total)
+            store(target, row * width + place, total)
+
+
+@entry_point
+def add_transposed_product(
+    starts: Integers,
+    columns: Integers,
+    entries: Floats,
+    source: Floats,
+    target: Floats,
+    first_place: int,
+    last_place: int,
+) -> None:
+    """Add the transpose times some columns of `source`, from the last row back."""
+    width = target.shape[1]
+    for row in range(len(starts) - 2, -1, -1):
+        for link in range(starts[row], starts[row + 1]):
+            entry, start = entries[link], columns[link] * width
+            for place in range(first_place, last_place, LANES):
+                vector, total = (
+                    load(source, row * width + place),
+                    load(target, start + place),
+                )
+                store(target, start + place, multiply_add(vector, entry, total))
+
+
+@entry_point
+def add_sampled_products(
+    starts: Integers,
+    columns: Integers,
+    entries: Floats,
+    left: Floats,
+    right: Floats,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """Add to each entry (i, j) the inner product of ``left[i]`` and ``right[j]``."""
+    width = left.shape[1]
+    for row in range(first_row, last_row):
+        for link in range(starts[row], starts[row + 1]):
+            total, start = broadcast(0.0), columns[link] * width
+            for place in range(0, width, LANES):
+                total = multiply_add(
+                    load(left, row * width + place), load(right, start + place), total
+                )
+            entries[link] += sum_of_lanes(total)
+
+
+@entry_point
+def variances_of_sums(
+    starts: Integers,
+    parents: Integers,
+    weights: Floats,
+    innovations: Floats,
+    terms: Integers,
+    coefficients: Floats,
+    reached: Floats,
+    is_near: Flags,
+    is_reached: Flags,
+    variances: Floats,
+) -> None:
+    """Compute the variance of each row's weighted sum of a recursion's nodes.
+
+    Eight sums go at once, and visit only their nodes' ancestors. The scratch arrays
+    arrive and leave as zeros: `reached` (n, 8), `is_reached` (n,), and `is_near`, which
+    flags runs of nodes. Terms of -1 are skipped.
+    """
+    for top in range(0, len(terms), LANES):
+        for lane in range(min(LANES, len(terms) - top)):
+            for rank in range(terms.shape[1]):
+                node = terms[top + lane, rank]
+                if node >= 0:
+                    reached[node, lane] += coefficients[top + lane, rank]
+                    is_reached[node], is_near[node // NODES_PER_FLAG] = True, True
+        total = broadcast(0.0)
+        for run in range(len(is_near) - 1, -1, -1):
+            if not is_near[run]:
+                continue
+            first = run * NODES_PER_FLAG
+            for node in range(
+                min(first + NODES_PER_FLAG, len(reached)) - 1, first - 1, -1
+            ):
+                if not is_reached[node]:
+                    continue
+                own = load(reached, node * LANES)
+                store(reached, node * LANES, 0.0)
+                is_reached[node] = False
+                part = own * innovations[node]
+                total = multiply_add(part, part, total)
+                for link in range(starts[node], starts[node + 1]):
+                    parent = parents[link]
+                    passed = multiply_add(
+                        own, weights[link], load(reached, parent * LANES)
+                    )
+                    store(reached, parent * LANES, passed)
+                    is_reached[parent], is_near[parent // NODES_PER_FLAG] = True, True
+            is_near[run] = False
+        store(variances, top, total)
