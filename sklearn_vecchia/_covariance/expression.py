@@ -141,3 +141,8 @@ def is_noise(term: Node) -> bool:
     factors = parts(term, Product)
     kinds = {type(part.kernel) if isinstance(part, Leaf) else None for part in factors}
     return kinds - {sk.ConstantKernel} == {sk.WhiteKernel}
+
+
+def signal_terms(root: Node) -> list[Node]:
+    """List the terms that are not white noise."""
+    return [term for term in parts(root, Sum) if not is_noise(term)]

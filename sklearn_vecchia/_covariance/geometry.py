@@ -1,5 +1,6 @@
 """The two views of coordinates: features for the kernel, and a metric for the steps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
@@ -8,7 +9,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
 from ..kernels._geometry import Geometry, unit_sphere
-from .expression import Leaf, Node, leaves, parse
+from .expression import Leaf, Node, leaves, parse, signal_terms
 
 # (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
 Feature: TypeAlias = tuple[int, ...]
@@ -70,10 +71,14 @@ class Metric:
 
     @classmethod
     def of(cls, kernel: sk.Kernel, n_columns: int) -> Self:
+        return cls.of_leaves(leaves(parse(kernel, n_columns)), range(n_columns))
+
+    @classmethod
+    def of_leaves(cls, owners: list[Leaf], default_columns: Iterable[int]) -> Self:
         shortest: dict[Feature, float] = {}
         unscaled: set[Feature] = set()
         rotated = []
-        for leaf in leaves(parse(kernel, n_columns)):
+        for leaf in owners:
             geometry = leaf.geometry()
             features = features_of(leaf, geometry)
             if geometry is None:
@@ -90,9 +95,15 @@ class Metric:
                     shortest[feature] = min(scale, shortest.get(feature, np.inf))
         shortest = dict.fromkeys(unscaled, 1.0) | shortest
         if not shortest and not rotated:
-            shortest = {(column,): 1.0 for column in range(n_columns)}
+            shortest = {(column,): 1.0 for column in default_columns}
         features = sorted(shortest)
         return cls(features, np.array([shortest[item] for item in features]), rotated)
+
+    @property
+    def columns(self) -> set[int]:
+        """The columns that it reads."""
+        read = [feature[:2] for feature in self.features]
+        return set().union(*read, *(columns for columns, _ in self.rotated))
 
     def steadied(self) -> Self:
         """Keep the shape, but not the last digits, which would decide a grid's ties."""
@@ -114,6 +125,44 @@ class Metric:
                 ]
                 points = np.hstack([*turned, points])
         return np.clip(points, -_FARTHEST, _FARTHEST, out=points)
+
+
+@dataclass(frozen=True)
+class View:
+    """The space in which one term of a kernel finds points near. Cycles are circles."""
+
+    metric: Metric
+    cycles: list[tuple[int, float, float]]  # column, period and length scale
+
+    @classmethod
+    def of_terms(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:
+        """List the terms that tie together points which are far apart in the metric."""
+        root = parse(kernel, n_columns)
+        whole, views = Metric.of_leaves(leaves(root), range(n_columns)), []
+        for term in signal_terms(root):
+            periodic = [
+                leaf
+                for leaf in leaves(term)
+                if isinstance(leaf.kernel, sk.ExpSineSquared)
+            ]
+            metric = Metric.of_leaves(
+                [leaf for leaf in leaves(term) if leaf not in periodic], []
+            )
+            cycles = [
+                (column, leaf.kernel.periodicity, leaf.kernel.length_scale)
+                for leaf in periodic
+                for column in leaf.columns
+            ]
+            if cycles or set() < metric.columns < whole.columns:
+                views.append(cls(metric, cycles))
+        return views
+
+    def __call__(self, coordinates: Floats) -> Floats:
+        axes = [self.metric(coordinates)]
+        for column, period, length_scale in self.cycles:
+            angle = 2 * np.pi * (coordinates[:, [column]] / period % 1)
+            axes += [np.cos(angle) / length_scale, np.sin(angle) / length_scale]
+        return np.hstack(axes)
 
 
 @dataclass(frozen=True)

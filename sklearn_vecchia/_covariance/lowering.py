@@ -5,6 +5,7 @@ the matrix that combines them into derivatives by theta.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,7 @@ from .expression import (
     leaves,
     parse,
     parts,
+    signal_terms,
 )
 from .geometry import Feature, features_of
 
@@ -74,9 +76,19 @@ class LoweredKernel:
 
 
 def lower(
-    kernel: sk.Kernel, n_columns: int, *, gradient: bool = False, latent: bool = False
+    kernel: sk.Kernel,
+    n_columns: int,
+    *,
+    gradient: bool = False,
+    latent: bool = False,
+    adjoint: bool = False,
+    terms: Sequence[int] | None = None,
 ) -> LoweredKernel:
-    """Translate a kernel. A `latent` one leaves out its white noise."""
+    """Translate a kernel. A `latent` one leaves out its white noise.
+
+    An `adjoint` gradient has a plane for every direction but the nugget's. `terms` keeps
+    some of a compiled kernel's `signal_terms`.
+    """
     root = parse(kernel, n_columns)
     n_theta = sum(len(slot) for leaf in leaves(root) for slot in leaf.slots.values())
     is_compiled = all(map(_is_compiled, descendants(root)))
@@ -85,9 +97,9 @@ def lower(
         read = (features_of(leaf, leaf.geometry()) for leaf in leaves(root))
         features = sorted(set().union(*read)) or features
 
-    builder = _Builder(features, gradient, latent)
+    builder = _Builder(features, gradient, latent, adjoint)
     if is_compiled:
-        builder.add_root(root)
+        builder.add_root(root, terms)
     else:
         builder.add_supplied(n_theta)
     program = builder.program()
@@ -105,6 +117,17 @@ def uniform_noise(kernel: sk.Kernel, n_columns: int) -> float | None:
     lowered = lower(kernel, n_columns)
     is_nested = (lowered.program.steps["operation"] == machine.WHITE).any()
     return None if is_nested or lowered.fallback is not None else lowered.program.nugget
+
+
+def added_noise(kernel: sk.Kernel, n_columns: int) -> tuple[float, Floats]:
+    """Return the level of the white noise that is a term of any kernel, and its gradient."""
+    total, gradient = 0.0, np.zeros(kernel.n_dims)
+    for term in filter(is_noise, parts(parse(kernel, n_columns), Sum)):
+        total += (level := math.prod(map(_level, leaves(term))))
+        for leaf in leaves(term):
+            for slots in leaf.slots.values():
+                gradient[slots] = level
+    return total, gradient
 
 
 def _is_compiled(node: Node) -> bool:
@@ -126,8 +149,11 @@ def _level(leaf: Leaf) -> float:
 class _Builder:
     """Collects the steps of a stack machine; `target` is the top of the stack."""
 
-    def __init__(self, features: list[Feature], gradient: bool, latent: bool) -> None:
+    def __init__(
+        self, features: list[Feature], gradient: bool, latent: bool, adjoint: bool
+    ) -> None:
         self.features, self.gradient, self.latent = features, gradient, latent
+        self.adjoint = adjoint
         self.steps: list[dict[str, float]] = []
         self.projections: list[tuple[int, int, float, bool]] = []
         self.forms: list[Form] = []
@@ -136,7 +162,7 @@ class _Builder:
         self.n_axes = self.n_derivatives = 0
         self.nugget = 0.0
 
-    def add_root(self, root: Node) -> None:
+    def add_root(self, root: Node, kept: Sequence[int] | None) -> None:
         """Add a whole kernel, with shortcuts for its noise and its overall scale."""
         terms = parts(root, Sum)
         noises = [leaves(term) for term in terms if is_noise(term) and not self.latent]
@@ -146,11 +172,13 @@ class _Builder:
             for slot in self._free_slots(factors):
                 self.chain_rule.append((slot, NUGGET, level and level / self.nugget))
 
-        signal = [term for term in terms if not is_noise(term)]
+        signal = signal_terms(root)
+        if kept is not None:
+            signal = [signal[index] for index in kept]
         if not signal:
             self._step(machine.CONSTANT, 0, amplitude=0.0)
         elif len(signal) == 1:
-            self._add_product(signal[0], 0, is_whole_signal=True)
+            self._add_product(signal[0], 0, is_whole_signal=not self.adjoint)
         else:
             self._add(Sum(signal), 0)
 
