@@ -1,0 +1,118 @@
+"""Candidates to condition on: the nearest points, and informative ones further away."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._compiled.jit import Floats, Integers
+from .._compiled.spatial.graph import keep_distinct
+from .._compiled.spatial.tree import Tree
+from .._covariance.geometry import View
+from .._spatial.search import build_tree, find_nearest
+
+# Levels are prefixes of the max-min order, which cover the domain ever more thinly.
+_FIRST_THINNING, _THINNING, _SMALLEST_LEVEL = 16, 4, 8
+_LEVELS_PER_VIEW = 2  # what a view counts for when the places are shared out
+
+
+_FAR_SHARES = (0.125, 0.5, 0.75, 0.9)
+_WORTH_A_CHANGE = 0.005  # in the logarithm of a variance
+
+
+class Mix(NamedTuple):
+    """How a pool's places are shared out."""
+
+    far_share: float  # for levels and views; the rest is for the nearest points
+    n_levels: int  # at most, from the finest on
+
+
+EVEN_MIX = Mix(0.5, 15)
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Searches among some points. `draw` needs them in max-min order."""
+
+    tree: Tree
+    views: list[tuple[View, Tree]]
+    n_points: int
+
+    @classmethod
+    def of(cls, coordinates: Floats, scaled: Floats, views: list[View]) -> Self:
+        trees = [(view, build_tree(view(coordinates))) for view in views]
+        return cls(build_tree(scaled), trees, len(scaled))
+
+    def nearest(
+        self, scaled: Floats, count: int, limits: Integers | None = None
+    ) -> tuple[Integers, Floats]:
+        """Find up to `count` points below `limits`, with their squared distances."""
+        return find_nearest(self.tree, scaled, min(count, self.n_points), limits)
+
+    def draw(
+        self,
+        coordinates: Floats,
+        scaled: Floats,
+        size: int,
+        mix: Mix,
+        limits: Integers | None = None,
+    ) -> Integers:
+        """Mix the nearest points with the nearest of each level and of each view.
+
+        The first half of a pool is mixed like the whole, and -1 pads it.
+        """
+        size = min(size, self.n_points)
+        thinnings, n_far = self._thinnings()[: mix.n_levels], int(size * mix.far_share)
+        quota = -(-n_far // max(len(thinnings) + _LEVELS_PER_VIEW * len(self.views), 1))
+
+        found = [(self.nearest(scaled, size, limits)[0], size - n_far)]
+        if quota and len(thinnings):
+            counts = np.full(len(scaled), self.n_points) if limits is None else limits
+            levels, _ = self.nearest(
+                np.tile(scaled, (len(thinnings), 1)),
+                quota,
+                (counts // thinnings[:, None]).ravel(),
+            )
+            found += [(level, quota) for level in np.split(levels, len(thinnings))]
+        for view, tree in self.views if quota else []:
+            count = _LEVELS_PER_VIEW * quota
+            found.append(
+                (find_nearest(tree, view(coordinates), count, limits)[0], count)
+            )
+        return interleaved(found, size)
+
+    def best_mix(self, variances: Callable[[Mix], Floats]) -> Mix:
+        """Search for the mix that leaves some probes the least variance."""
+
+        @cache
+        def score(mix: Mix) -> float:
+            return float(np.log(variances(mix) + 1e-300).mean())
+
+        def better(mix: Mix, other: Mix) -> Mix:
+            return other if score(other) < score(mix) - _WORTH_A_CHANGE else mix
+
+        best = EVEN_MIX._replace(n_levels=len(self._thinnings()))
+        for n_levels in range(best.n_levels - 1, 0, -1):
+            best = better(best, best._replace(n_levels=n_levels))
+        # Views serve queries far from the data, where there are no probes.
+        for share in _FAR_SHARES[1 if self.views else 0 :]:
+            best = better(best, best._replace(far_share=share))
+        return best
+
+    def _thinnings(self) -> Integers:
+        thinnings = _FIRST_THINNING * _THINNING ** np.arange(EVEN_MIX.n_levels)
+        return thinnings[thinnings * _SMALLEST_LEVEL <= self.n_points]
+
+
+def interleaved(lists: list[tuple[Integers, int]], size: int) -> Integers:
+    """Interleave lists of neighbours in proportion to their quotas, without repeats."""
+    turns = np.concatenate(
+        [np.arange(found.shape[1]) / quota for found, quota in lists]
+    )
+    candidates = np.hstack([found for found, _ in lists])
+    candidates = candidates.take(np.argsort(turns, kind="stable"), axis=1)
+    kept = np.full((len(candidates), size), -1, np.int32)
+    keep_distinct(candidates, np.empty(2 ** (2 * size).bit_length(), np.int32), kept)
+    return kept

@@ -1,0 +1,120 @@
+"""Training rows under a fixed kernel, ready to be searched and conditioned on."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._backends import Backend
+from .._compiled.algebra.blocks import Observations
+from .._compiled.jit import Floats, Integers
+from .._covariance.geometry import View
+from .._covariance.process import Covariance
+from .._input.dataset import Dataset
+from .._spatial.search import search_chunks
+from .pools import Mix, Pools
+from .repeats import distinct_rows
+
+_POOL_PER_NEIGHBOR = 3
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Rows, with their whole noise and without their values."""
+
+    covariance: Covariance
+    coordinates: Floats
+    data: Observations
+    pools: Pools
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, covariance: Covariance, order: Integers | None
+    ) -> Self:
+        """Arrange the rows in max-min order, or with None, for nearest neighbours only."""
+        rows = slice(None) if order is None else order
+        coordinates = dataset.coordinates[rows]
+        noise = dataset.noise[rows] + covariance.noise(coordinates)
+        if dataset.scatter is not None:
+            noise /= dataset.scatter.counts[rows]
+        views = (
+            [] if order is None else View.of_terms(covariance.kernel, dataset.n_columns)
+        )
+        return cls(
+            covariance,
+            coordinates,
+            Observations(covariance.points(coordinates), noise, np.empty((0, 0))),
+            Pools.of(coordinates, covariance.metric(coordinates), views),
+        )
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def with_noise(self, noise: Floats) -> Self:
+        return replace(self, data=self.data._replace(noise=noise))
+
+    def pooled(self, values: Floats) -> tuple[Self, Floats]:
+        """Replace repeats by their precision-weighted mean, which loses nothing.
+
+        Otherwise one site's repeats would fill a query's whole conditioning set.
+        """
+        firsts, site_of_row = distinct_rows(self.data.points)
+        if len(firsts) == len(self):
+            return self, values
+        noise, least_noise = self.data.noise, np.full(len(firsts), np.inf)
+        np.minimum.at(least_noise, site_of_row, noise)
+        shares = np.ones(len(site_of_row))
+        np.divide(least_noise[site_of_row], noise, out=shares, where=noise > 0)
+        totals = np.bincount(site_of_row, shares)
+        means = [
+            np.bincount(site_of_row, shares * column) / totals for column in values.T
+        ]
+        coordinates, views = (
+            self.coordinates[firsts],
+            [view for view, _ in self.pools.views],
+        )
+        sites = replace(
+            self,
+            coordinates=coordinates,
+            data=self.data._replace(
+                points=self.data.points[firsts], noise=least_noise / totals
+            ),
+            pools=Pools.of(coordinates, self.covariance.metric(coordinates), views),
+        )
+        return sites, np.column_stack(means)
+
+    def earlier_pool(self, positions: Integers, size: int, mix: Mix) -> Integers:
+        """Draw candidates for some of the sites, from those before them."""
+        coordinates = self.coordinates[positions]
+        return self.pools.draw(
+            coordinates, self.covariance.metric(coordinates), size, mix, positions
+        )
+
+    def earlier(self, positions: Integers, count: int, mix: Mix | None) -> Integers:
+        """Choose the nearest earlier sites or, given a mix, the best of such a pool."""
+        count = min(count, len(self))
+        if mix is None:
+            scaled = self.covariance.metric(self.coordinates[positions])
+            return self.pools.nearest(scaled, count, positions)[0]
+        pools = self.earlier_pool(positions, _POOL_PER_NEIGHBOR * (count + 2) - 1, mix)
+        return self.covariance.select(
+            self.data, self.data.points[positions], pools, count
+        )
+
+    def all_earlier(self, count: int, mix: Mix | None, backend: Backend) -> Integers:
+        """Do as `earlier`, for every site."""
+        size = self.covariance.queries_per_chunk(count, backend) // 4 + 1
+        chunks = search_chunks(self.pools.tree, size)
+        neighbors = np.empty((len(self), min(count, len(self))), np.int32)
+
+        def deliver(index: int, found: Integers) -> None:
+            neighbors[chunks[index]] = found
+
+        backend.run(_earlier, chunks, [self, count, mix], deliver, "Neighbours")
+        return neighbors
+
+
+def _earlier(
+    positions: Integers, sites: Sites, count: int, mix: Mix | None
+) -> Integers:
+    return sites.earlier(positions, count, mix)
