@@ -30,7 +30,6 @@ class Dataset:
     is_restricted: bool  # REML
     log_volume: float
     scatter: Scatter | None = None  # if rows are the means of sites
-    unpooled: "Dataset | None" = None  # and then, the rows behind them
 
     @classmethod
     def build(
@@ -66,6 +65,10 @@ class Dataset:
     def n_columns(self) -> int:
         return self.coordinates.shape[1]
 
+    def values(self) -> Floats:
+        """Put the design and the residuals side by side."""
+        return np.hstack([self.design, self.residuals])
+
     def subset(self, rows: Integers) -> Self:
         """Keep some rows, on which the design may have a lower rank."""
         design, scatter = self.design[rows], self.scatter
@@ -83,7 +86,6 @@ class Dataset:
             residuals=self.residuals[rows],
             noise=self.noise[rows],
             scatter=scatter,
-            unpooled=None,
         )
 
 

@@ -1,11 +1,15 @@
 """From a solver's sums to the log-likelihood, with the mean profiled out."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._algebra.dense import widened
 from .._compiled.algebra.blocks import FAILED
 from .._compiled.algebra.likelihood import NUGGET
 from .._compiled.jit import Floats
 from .._covariance.lowering import LoweredKernel
+from .._input.basis import multiply
 from .._input.dataset import Dataset
 from .interface import Evaluation
 from .posterior import MeanEstimate
@@ -25,6 +29,47 @@ def profile(
         return _profile(
             dataset, lowered, log_determinant, products, information, jitter
         )
+
+
+def profile_whitened(
+    dataset: Dataset,
+    lowered: LoweredKernel,
+    log_determinant: float,
+    whitened: list[Floats],
+    jitter: float,
+) -> Evaluation:
+    """Do as `profile`, given columns whose inner products are those under the precision.
+
+    The gradient is that of the scatter of repeats alone.
+    """
+    n_terms, n_directions = dataset.design.shape[1], lowered.jacobian.shape[1]
+    n_values = n_terms + dataset.residuals.shape[1]
+    products = np.zeros((1 + n_directions, n_terms + 1, n_values))
+    for part in (part[:, :n_values] for part in whitened):
+        products[0, :n_terms] += np.einsum("ij,ik->jk", part[:, :n_terms], part)
+        products[0, n_terms] += np.einsum("ij,ij->j", part, part)
+    evaluation = profile(
+        dataset,
+        lowered,
+        np.r_[log_determinant, np.zeros(n_directions)],
+        products,
+        np.zeros((n_directions, n_directions)),
+        jitter,
+    )
+    return replace(evaluation, information=np.zeros_like(evaluation.information))
+
+
+def contrasts(dataset: Dataset, mean: MeanEstimate, values: Floats) -> Floats:
+    """Combine columns into those whose squares under the precision the criterion changes by.
+
+    They are the residuals and, for REML, the design scaled by the coefficients' errors.
+    """
+    n_terms, n_targets = mean.weights.shape
+    columns = mean.removed_from(values)[:, n_terms:]
+    if dataset.is_restricted:
+        scaled = multiply(values[:, :n_terms], np.sqrt(n_targets) * mean.root())
+        columns = np.hstack([columns, scaled])
+    return widened(columns)
 
 
 def _profile(
