@@ -17,11 +17,13 @@ from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._input.dataset import Dataset
 from .._solvers.interface import Evaluation, Solver
+from .curvature import WithSecants
 from .optimizers import call_optimizer, lbfgs
 from .scoring import Outcome, Result, Space, fisher_scoring
 from .starts import pilot_sample, random_starts, start_from_data, start_within_bounds
 
 _MOST_REFRESHES = 8
+_FEW_ROWS, _MOST_SLACK = 3000, 1000
 _PILOT_NEIGHBORS, _PILOT_TOL = 15, 0.05
 
 # Chooses a structure for the data, given a kernel and a number of neighbours.
@@ -82,6 +84,27 @@ class Fitter:
             stage, solver = self._stage(count, [stage.kernel.theta])
             stages.append(stage)
         return stages, solver
+
+    def polish(self, solver: Solver, stage: Stage) -> Stage:
+        """Climb on from a stage's estimate, with a more exact solver."""
+        # Its passes grow costly with the rows, and the last ones move no estimate by much.
+        slack = np.clip((len(self.dataset) / _FEW_ROWS) ** 2, 1, _MOST_SLACK)
+        fitter = replace(self, tol=self.tol * slack)
+        result = fitter._climb(
+            solver,
+            [stage.kernel.theta],
+            self.max_iter - stage.n_iter,
+            True,
+            stage.evaluation.information,
+        )
+        n_iter = stage.n_iter + result.n_iter
+        return Stage(
+            stage.n_neighbors,
+            self._at(result.theta),
+            result.evaluation,
+            n_iter,
+            result.outcome,
+        )
 
     @cached_property
     def _is_rigid(self) -> bool:
@@ -150,16 +173,20 @@ class Fitter:
         starts: list[Floats],
         max_iter: int,
         is_final: bool,
+        information: Floats | None = None,
     ) -> Result:
         theta = starts[0]
         with progress("Optimising", None, "pass") as bar:
 
-            def evaluate(theta: Floats, gradient: bool = True) -> Evaluation:
+            def one_pass(theta: Floats, gradient: bool = True) -> Evaluation:
                 evaluation = solver.evaluate(self._at(theta), gradient)
                 bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
                 bar.update()
                 return evaluation
 
+            evaluate = (
+                one_pass if information is None else WithSecants(one_pass, information)
+            )
             if callable(self.optimizer):
                 return call_optimizer(
                     self.optimizer, evaluate, theta, self.kernel.bounds

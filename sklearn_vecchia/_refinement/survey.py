@@ -1,0 +1,99 @@
+"""Estimate, from a few rows, the log-likelihood that a way of conditioning loses.
+
+Each row loses half the logarithm of its conditional variance over the exact one. A much
+richer set of earlier rows stands in for all of them.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._compiled.jit import Floats, Integers
+from .._covariance.inducing import Inducing
+from .._covariance.process import as_queries
+from .._structure.pools import EVEN_MIX, Mix
+from .._structure.sites import Sites
+
+_FEWEST_PROBES, _MOST_PROBES, _ROWS_PER_PROBE = 16, 64, 1024
+_RICHNESS = 3
+MIX_POOL_SIZE = 95
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Probes spread evenly over the max-min order, each with its rich set."""
+
+    sites: Sites
+    positions: Integers
+    pools: Integers
+
+    @classmethod
+    def quick(cls, sites: Sites, n_neighbors: int) -> Self:
+        """Look just closely enough to tell whether nearest neighbours suffice."""
+        positions = _spread(len(sites), _FEWEST_PROBES)
+        size = max(128, _RICHNESS * n_neighbors) - 1
+        return cls(sites, positions, sites.earlier_pool(positions, size, EVEN_MIX))
+
+    @classmethod
+    def thorough(cls, sites: Sites, n_neighbors: int) -> Self:
+        """Look closely enough to rank the alternatives."""
+        positions = _spread(len(sites), 2 * _FEWEST_PROBES)
+        size = max(256, _RICHNESS * n_neighbors) - 1
+        return cls(
+            sites, positions, sites.earlier_pool(positions, size, mix_for(sites))
+        )
+
+    def variances(
+        self,
+        neighbors: Integers,
+        noise: Floats | None = None,
+        inducing: Inducing | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Return the probes' latent variances given some neighbours, and given all rows."""
+        covariance, data = self.sites.covariance, self.sites.data
+        sets = np.hstack([neighbors, self.pools])
+        queries = as_queries(data.points[self.positions])
+        if noise is not None:
+            data = data._replace(noise=noise)
+        if (
+            inducing is not None
+        ):  # loadings are costly, so only the rows in use get them
+            used, places = np.unique(sets, return_inverse=True)
+            sets = np.where(sets < 0, sets, places.reshape(sets.shape).astype(np.int32))
+            data = data._replace(
+                points=data.points[used],
+                noise=data.noise[used],
+                induced=inducing.loadings(data.points[used]),
+            )
+            queries = queries._replace(induced=inducing.loadings(queries.points))
+        own, rich = (
+            covariance.regress(data, queries, np.ascontiguousarray(part))
+            for part in np.hsplit(sets, [neighbors.shape[1]])
+        )
+        return own.variances, np.minimum(rich.limit(self.positions), own.variances)
+
+    def loss(
+        self, variances: Floats, limits: Floats, noise: Floats | None = None
+    ) -> float:
+        """Average the probes' losses, where their own noise hides part of any error."""
+        noise = self.sites.data.noise[self.positions] if noise is None else noise
+        ratios = (variances + noise + 1e-300) / (limits + noise + 1e-300)
+        return float(np.nan_to_num(np.log(ratios).mean() / 2, nan=np.inf))
+
+
+def mix_for(sites: Sites) -> Mix:
+    """Find the mix of pools that serves the sites best."""
+    positions = _spread(len(sites), _FEWEST_PROBES)
+    queries = as_queries(sites.data.points[positions])
+
+    def variances(mix: Mix) -> Floats:
+        pools = sites.earlier_pool(positions, MIX_POOL_SIZE, mix)
+        return sites.covariance.regress(sites.data, queries, pools).variances
+
+    return sites.pools.best_mix(variances)
+
+
+def _spread(n_sites: int, fewest: int) -> Integers:
+    count = np.clip(n_sites // _ROWS_PER_PROBE, fewest, _MOST_PROBES)
+    return ((np.arange(count) + 0.5) / count * n_sites).astype(np.int32)
