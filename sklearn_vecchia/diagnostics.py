@@ -1,7 +1,8 @@
-"""Measure the approximation: are there enough neighbours for these points?
+"""Measure the approximation: how far is it from the exact model?
 
-Each function uses the fitted kernel if there is one, and otherwise `kernel`. None
-looks at targets, and all take the mean as known.
+`excess_error` measures a fitted estimator's predictions. The others describe the paper's
+approximation, before any refinement, with the fitted kernel if there is one and otherwise
+`kernel`. None looks at targets, and all take the mean as known.
 """
 
 import copy
@@ -34,10 +35,55 @@ from ._structure.steps import Steps, Structure
 from .grouping import GreedyGrouping
 from .neighbors import OrderedNeighbors
 
-__all__ = ["group_statistics", "kl_divergence", "relative_efficiency"]
+__all__ = ["excess_error", "group_statistics", "kl_divergence", "relative_efficiency"]
 
 _MOST_DENSE_ROWS = 10_000
 _ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
+
+
+@validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
+def excess_error(estimator: VecchiaGaussianProcessRegressor, X: ArrayLike) -> Floats:
+    """Estimate by what share each prediction's error exceeds the exact model's.
+
+    The error is the root mean square error of the latent field in pointwise prediction,
+    with the fitted kernel taken as true. A far closer approximation, with four times the
+    cost caps of `fit`, stands in for the exact model, so this may take longer than `fit`.
+
+    Parameters
+    ----------
+    estimator : VecchiaGaussianProcessRegressor
+        A fitted estimator, with any `approximation_tol`.
+    X : array-like of shape (n_queries, n_features)
+        Query rows.
+
+    Returns
+    -------
+    excess : ndarray of shape (n_queries,)
+        0 is as good as the exact model, and 1 is twice its error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+    >>> from sklearn_vecchia import VecchiaGaussianProcessRegressor
+    >>> from sklearn_vecchia.diagnostics import excess_error
+    >>> X, y = np.random.default_rng(0).random((2, 2000, 1))
+    >>> gp = VecchiaGaussianProcessRegressor(RBF(0.3) + WhiteKernel(), optimizer=None)
+    >>> print(excess_error(gp.fit(X, y), [[0.5]]).round(2))
+    [0.]
+    >>> gp = gp.set_params(approximation_tol=None)
+    >>> print(excess_error(gp.fit(X, y), [[0.5]]).round())
+    [2.]
+    """
+    model = estimator._fitted_model()
+    coordinates = model.data.roles.coordinates(read_features(estimator, X, reset=False))
+    with estimator._running() as backend:
+        own, exact = model.errors(
+            coordinates, estimator.n_neighbors_predict, backend, effort=4
+        )
+    # Differences this small are rounding error, as at a noise-free training row.
+    floor = 1e-12 * model.kernel.diag(coordinates) + 1e-300
+    return np.sqrt((own + floor) / (exact + floor)) - 1
 
 
 @validate_params(

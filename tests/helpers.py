@@ -8,7 +8,7 @@ import textwrap
 import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 
@@ -17,11 +17,16 @@ def noisy_matern(length_scale=0.3, nu=1.5, noise=0.1, variance=2.0):
     return ConstantKernel(variance) * Matern(length_scale, nu=nu) + WhiteKernel(noise)
 
 
-def fixed(kernel=None, **parameters):
+def refined(kernel=None, **parameters):
     """Make a regressor that keeps its kernel as given."""
     return Vecchia(
         noisy_matern() if kernel is None else kernel, optimizer=None, **parameters
     )
+
+
+def fixed(kernel=None, **parameters):
+    """Make one that also adds nothing to the paper's method."""
+    return refined(kernel, **{"approximation_tol": None} | parameters)
 
 
 def exact(kernel=None, **parameters):
@@ -138,6 +143,10 @@ def differences(function, theta, step=1e-5):
         [(function(theta + h) - function(theta - h)) / (2 * step) for h in steps],
         axis=-1,
     )
+
+
+class PythonRBF(RBF):
+    """A subclass, which is therefore not compiled."""
 
 
 class Supplied(BaseEstimator):

@@ -1,17 +1,64 @@
 """A fixed kernel, ready to regress one point on others."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import Backend, spans
+from .._backends import THREADS, Backend, spans
 from .._compiled.algebra.blocks import Observations, kriging_weights
+from .._compiled.algebra.selection import N_SCRATCH_ROWS, select_neighbors
 from .._compiled.jit import Floats, Integers
+from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .geometry import Metric, embed
 from .lowering import LoweredKernel, lower, uniform_noise
 from .workspace import supplied_matrices, workspace
+
+_NO_VALUES = np.empty((0, 0))
+# How much of one doubling's gain the next one repeats, at least and at most.
+_PERSISTENCE = (0.3, 0.9)
+
+
+def as_queries(points: Floats, induced: Floats = _NO_VALUES) -> Observations:
+    """Describe latent values, which have no noise."""
+    return Observations(points, np.empty(0), _NO_VALUES, induced=induced)
+
+
+def some_of(data: Observations, rows: Integers) -> Observations:
+    """Take some rows' latent values, as queries."""
+    induced = data.induced[rows] if len(data.induced) else data.induced
+    return as_queries(data.points[rows], induced)
+
+
+class Regression(NamedTuple):
+    """Kriging weights, and the variance that they leave."""
+
+    weights: Floats
+    progress: (
+        Floats  # (n, 3) the variance given a quarter, half and all of the neighbours
+    )
+    jitter: float
+
+    @property
+    def variances(self) -> Floats:
+        return self.progress[:, 2]
+
+    def limit(self, n_candidates: int | Integers) -> Floats:
+        """Estimate the variances given all candidates, from the last two doublings.
+
+        Each further doubling is taken to gain a fixed share of the one before, in logs.
+        """
+        quarter, half, whole = np.log(np.maximum(self.progress, 1e-300)).T
+        gain = half - whole
+        share = np.clip(gain / np.maximum(quarter - half, 1e-12), *_PERSISTENCE)
+        n_doublings = np.log2(
+            np.maximum(n_candidates / max(self.weights.shape[1], 1), 1)
+        )
+        return self.variances * np.exp(
+            -gain * share * (1 - share**n_doublings) / (1 - share)
+        )
 
 
 @dataclass(frozen=True)
@@ -47,31 +94,68 @@ class Covariance:
         ]
         return np.maximum(np.concatenate(noise), 0.0)
 
+    def variances(self, coordinates: Floats) -> Floats:
+        """Compute the prior variance of the latent process."""
+        return np.maximum(self.kernel.diag(coordinates) - self.noise(coordinates), 0.0)
+
     def regress(
-        self, data: Observations, queries: Floats, neighbors: Integers
-    ) -> tuple[Floats, Floats, float]:
-        """Return kriging weights, latent variances, and the largest jitter needed."""
-        blocks = (
-            np.vstack([data.points[rows[rows >= 0]], query])
-            for rows, query in zip(neighbors, queries, strict=True)
+        self, data: Observations, queries: Observations, neighbors: Integers
+    ) -> Regression:
+        """Regress latent values on their neighbours in `data`, which -1 pads."""
+        weights, jitters = np.zeros(neighbors.shape), np.zeros(len(neighbors))
+        variances = np.empty((len(neighbors), 3))
+        work = workspace(
+            self.latent, neighbors.shape[1] + 1, rank=data.induced.shape[1]
         )
-        weights, variances, jitters = (
-            np.zeros(neighbors.shape),
-            *np.empty((2, len(queries))),
-        )
-        kriging_weights(
-            self.latent.program,
-            supplied_matrices(self.latent, blocks),
-            data._replace(values=np.empty((0, 0))),
-            queries,
-            neighbors,
-            workspace(self.latent, neighbors.shape[1] + 1),
-            weights,
-            variances,
-            jitters,
-        )
+        for span, supplied in self._supplied(data, queries.points, neighbors):
+            kriging_weights(
+                self.latent.program,
+                supplied,
+                data._replace(values=_NO_VALUES),
+                queries._replace(
+                    points=queries.points[span], induced=queries.induced[span]
+                ),
+                neighbors[span],
+                work,
+                weights[span],
+                variances[span],
+                jitters[span],
+            )
         is_finite = np.isfinite(variances).all() and np.isfinite(weights).all()
-        return weights, variances, float(jitters.max()) if is_finite else np.inf
+        jitter = float(jitters.max()) if is_finite else np.inf
+        return Regression(weights, np.maximum(variances, 0.0), jitter)
+
+    def select(
+        self, data: Observations, points: Floats, pools: Integers, count: int
+    ) -> Integers:
+        """Take from each pool, in turn, the member that lowers the variance most."""
+        chosen = np.full((len(pools), count), -1, np.int32)
+        work = workspace(self.latent, pools.shape[1] + 1)
+        table = aligned_zeros(N_SCRATCH_ROWS + count, whole_vectors(pools.shape[1]))
+        for span, supplied in self._supplied(data, points, pools):
+            select_neighbors(
+                self.latent.program,
+                supplied,
+                data,
+                points[span],
+                pools[span],
+                work,
+                table,
+                chosen[span],
+            )
+        return chosen
+
+    def _supplied(
+        self, data: Observations, points: Floats, neighbors: Integers
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Cut queries into runs, with their matrices if Python must compute those."""
+        size = self.queries_per_chunk(neighbors.shape[1], THREADS)
+        for span in spans(len(neighbors), size * (1 if self.latent.fallback else 8)):
+            blocks = (
+                np.vstack([data.points[rows[rows >= 0]], point])
+                for rows, point in zip(neighbors[span], points[span], strict=True)
+            )
+            yield span, supplied_matrices(self.latent, blocks)
 
     def queries_per_chunk(self, n_neighbors: int, backend: Backend) -> int:
         """Choose a batch that outweighs the cost of scheduling it, in little memory."""

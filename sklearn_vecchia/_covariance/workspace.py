@@ -13,13 +13,15 @@ from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
 from .._compiled.jit import Floats
 from .._compiled.vectors.emitter import LANES
-from .._compiled.vectors.operations import aligned_zeros
+from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .._compiled.vectors.triangles import triangle_size
 from .._input.limits import require_memory
 from .lowering import LoweredKernel
 
 
-def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace:
+def workspace(
+    lowered: LoweredKernel, size: int, n_values: int = 0, rank: int = 0
+) -> Workspace:
     """Allocate scratch memory for blocks of up to `size` points."""
     n_numbers = lowered.program.n_planes * triangle_size(size + n_values)
     n_copies = 1 if lowered.fallback is None else 8  # a Python kernel's temporaries
@@ -28,7 +30,7 @@ def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace
         f"Factoring blocks of {size:,} points",
         "Lower n_neighbors, n_neighbors_predict or the grouping's max_size.",
     )
-    height = -(-size // LANES) * LANES
+    height = whole_vectors(size)
     n_panels = N_SCRATCH_PANELS + lowered.jacobian.shape[1]
     return Workspace(
         points=np.empty((size, len(lowered.features))),
@@ -40,6 +42,7 @@ def workspace(lowered: LoweredKernel, size: int, n_values: int = 0) -> Workspace
         planes=aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values)),
         responses=np.empty(size + 1, np.int64),
         panels=aligned_zeros(n_panels, height * LANES),
+        induced=aligned_zeros(height // LANES, rank * LANES),
     )
 
 

@@ -1,7 +1,6 @@
 """What all estimators share: the sequence of a fit, its results, and storage."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import check_random_state
+from sklearn.utils import Bunch, check_random_state
 
 from .._backends import THREADS, Backend
 from .._backends.cluster import NoClusterError
@@ -20,20 +19,24 @@ from .._backends.settings import running_with
 from .._compiled.jit import Floats, Integers
 from .._covariance.expression import with_theta
 from .._covariance.workspace import report_jitter
-from .._fitting.scoring import Outcome
 from .._fitting.stages import Fitter, Stage
 from .._fitting.starts import default_kernel
 from .._input.arrays import (
     read_theta,
     unchanged_on_failure,
 )
+from .._prediction.ladder import typical_excess
 from .._public import StoredByPublicName
+from .._refinement.refiner import Refiner
 from .._sklearn import check_parameters, warn_at_bounds
+from .._solvers.inducing import InducingSolver
+from .._solvers.latent import LatentSolver
 from .._solvers.profile import inverse_information
 from .._solvers.response.solver import ResponseSolver
 from .._structure.repeats import pooled_if_crowded
 from .._structure.steps import DEFAULT_STEPS
 from . import parameters
+from .messages import warn_of_excess, warn_of_stops
 from .model import Model
 from .storage import from_stored, to_stored
 from .summary import Summary, summarize
@@ -46,6 +49,9 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
     kernel: Kernel | None
     n_neighbors: int | Sequence[int]
     optimizer: str | Callable[..., Any] | None
+    approximation_tol: float | str | None
+    n_inducing: int | str
+    n_neighbors_predict: int
     max_iter: int
     tol: float
     n_restarts_optimizer: int
@@ -68,10 +74,21 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
             default_kernel(data.dataset) if self.kernel is None else clone(self.kernel)
         )
         steps = parameters.steps_of(self, random_state)
+        tolerance = parameters.tolerance_of(self)
+        has_default_steps = parameters.has_default_steps(self)
+        # Refined predictions depend on the order, so a scale's last digits must not.
+        is_steadied = has_default_steps and tolerance is not None
         fitter = Fitter(
-            pooled_if_crowded(data.dataset, kernel, steps, counts[-1]),
+            pooled_if_crowded(
+                data.dataset, kernel, steps, counts[-1], warn=tolerance is None
+            ),
             kernel,
-            partial(ResponseSolver.build, steps=steps, backend=backend),
+            partial(
+                ResponseSolver.build,
+                steps=steps,
+                backend=backend,
+                is_steadied=is_steadied,
+            ),
             partial(ResponseSolver.build, steps=DEFAULT_STEPS, backend=THREADS),
             self.optimizer,
             self.max_iter,
@@ -79,29 +96,39 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         )
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, ResponseSolver)
-        self._report(stages)
-        self._publish(Model.fitted(data, stages, solver), stages)
+        n_inducing = None if isinstance(self.n_inducing, str) else int(self.n_inducing)
+        if tolerance is None and not n_inducing:
+            model = Model.fitted(data, stages, solver)
+        else:
+            report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
+            refiner = Refiner(
+                solver,
+                has_default_steps,
+                tolerance,
+                n_inducing,
+                counts[-1],
+                self.n_neighbors_predict,
+            )
+            stages[-1], refinement = refiner.refit(fitter, stages[-1])
+            model = Model.fitted(data, stages, solver).refined(refinement)
+        self._report(model, stages)
+        self._publish(model, stages)
 
-    def _report(self, stages: list[Stage]) -> None:
-        last = stages[-1]
-        report_jitter(last.evaluation.jitter, last.kernel)
-        for stage in stages:
-            if stage.outcome is not Outcome.CONVERGED:
-                cause = (
-                    "no step raised the likelihood further, probably because of rounding "
-                    "error. Allow more noise, or center X if the kernel has a DotProduct"
-                    if stage.outcome is Outcome.STALLED
-                    else f"it reached max_iter={self.max_iter}. Increase max_iter"
-                )
-                warnings.warn(
-                    f"The optimizer did not converge with {stage.n_neighbors} "
-                    f"neighbors: {cause}.",
-                    ConvergenceWarning,
-                    stacklevel=4,
-                )
+    def _report(self, model: Model, stages: list[Stage]) -> None:
+        report_jitter(model.jitter, model.kernel)
+        warn_of_stops(stages, self.max_iter)
         # The default kernel's bounds stand for no noise, or an irrelevant column.
-        if self.kernel is not None and last.n_iter:
-            warn_at_bounds(last.kernel)
+        if self.kernel is not None and model.is_estimated:
+            warn_at_bounds(model.kernel)
+        if model.tolerance is not None and model.excess and model.known_posterior:
+            ladder = model.ladder(self.n_neighbors_predict)
+            warn_of_excess(
+                model.excess,
+                model.tolerance,
+                "typical queries",
+                model.known_posterior,
+                ladder,
+            )
 
     def _publish(self, model: Model, stages: list[Stage]) -> None:
         intercept, coef, coef_cov = model.coefficients()
@@ -145,9 +172,25 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         model = self._fitted_model()
         if model.information is None:
             with self._running() as backend:
-                evaluation = model.solver(backend).evaluate(model.kernel, gradient=True)
-            model.information = evaluation.information
-        return inverse_information(model.information)
+                model.fisher_information(backend)
+        return inverse_information(model.fisher_information(THREADS))
+
+    @property
+    def approximation_(self) -> Bunch:
+        """What the fit used, and its estimated ``excess_error`` over the exact model."""
+        model = self._fitted_model()
+        if model.excess is None:
+            with self._running() as backend:
+                errors = model.errors(None, self.n_neighbors_predict, backend, effort=1)
+            model.excess = typical_excess(*errors)
+        solver = model.solver() if model.is_refined else None
+        return Bunch(
+            excess_error=model.excess,
+            n_inducing=len(solver.inducing_rows)
+            if isinstance(solver, InducingSolver)
+            else 0,
+            solver="latent" if isinstance(solver, LatentSolver) else "response",
+        )
 
     def log_marginal_likelihood(
         self,
@@ -231,6 +274,8 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         if self.__sklearn_is_fitted__():
             if self._model.information is None:
                 costly += ["theta_cov_"]
+            if self._model.excess is None:
+                costly += ["approximation_"]
             if self._model.is_from_cluster:
                 costly += ["neighbors_", "groups_"]
         names = object.__dir__(self)

@@ -1,20 +1,33 @@
 """A fitted estimator's private state. Trees and shards are built on first use."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, Backend
 from .._compiled.jit import Floats, Integers
+from .._covariance.expression import with_theta
+from .._covariance.process import Covariance
+from .._fitting.curvature import observed_information
 from .._fitting.scoring import Outcome
 from .._fitting.stages import Stage
+from .._input.dataset import Dataset
+from .._input.limits import usable_neighbor_count
+from .._prediction.ladder import Ladder
+from .._refinement.probes import field_moments
+from .._refinement.reference import Reference
+from .._refinement.refiner import Refinement, sites_for
 from .._solvers.interface import Solver
-from .._solvers.posterior import MeanEstimate, Posterior
+from .._solvers.posterior import MeanEstimate, Posterior, local_posterior
 from .._solvers.response.solver import ResponseSolver
+from .._solvers.rowwise import RowwiseSolver
 from .._structure import repeats
+from .._structure.pools import EVEN_MIX, Mix
+from .._structure.sites import Sites
 from .._structure.steps import Structure
 from .training import TrainingData
 
@@ -33,7 +46,17 @@ class Model:
     converged: bool
     is_pooled: bool  # whether the likelihood works on the means of repeats
     is_from_cluster: bool
+    is_estimated: bool
+    tolerance: float | None = None
+    is_screened: bool = False
+    mix: Mix = EVEN_MIX
+    excess: float | None = None  # None until measured
+    is_refined: bool = False  # whether the solver is another than the paper's
+    restore_solver: Callable[[Dataset], Solver] | None = (
+        None  # if so, and it was stored
+    )
     latest_solver: Solver | None = None
+    known_posterior: Posterior | None = None
 
     @classmethod
     def fitted(
@@ -64,31 +87,103 @@ class Model:
             converged=stages[-1].outcome is Outcome.CONVERGED,
             is_pooled=is_pooled,
             is_from_cluster=solver.backend.is_remote,
+            is_estimated=stages[-1].n_iter > 0,
             latest_solver=solver,
+        )
+
+    def refined(self, refinement: Refinement) -> Self:
+        """Add what the refinement chose and measured."""
+        solver = refinement.solver
+        return replace(
+            self,
+            information=None if isinstance(solver, RowwiseSolver) else self.information,
+            tolerance=refinement.ladder.tolerance,
+            is_screened=refinement.ladder.is_screened,
+            mix=refinement.ladder.mix,
+            excess=refinement.excess,
+            is_refined=solver is not self.latest_solver,
+            latest_solver=solver,
+            known_posterior=refinement.posterior,
         )
 
     @cached_property
     def structure(self) -> Structure:
         return self.get_structure()
 
+    def papers_solver(self, backend: Backend) -> Solver:
+        """Lay out the paper's method on the fitted structure."""
+        dataset, structure = self.data.dataset, self.structure
+        if self.is_pooled:
+            dataset, structure = repeats.pooled_like(dataset, self.kernel, structure)
+        return ResponseSolver.on_structure(dataset, structure, backend)
+
     def solver(self, backend: Backend | None = None) -> Solver:
-        """Return the solver on the fitted structure; by default, wherever it last ran."""
+        """Return the solver that the fit chose; by default, wherever it last ran."""
         solver = self.latest_solver
         if solver is None:
-            dataset, structure = self.data.dataset, self.structure
-            if self.is_pooled:
-                dataset, structure = repeats.pooled_like(
-                    dataset, self.kernel, structure
-                )
-            solver = ResponseSolver.on_structure(dataset, structure, THREADS)
+            solver = self.papers_solver(THREADS)
+            if self.restore_solver is not None:
+                solver = self.restore_solver(solver.dataset)
         if backend is not None and solver.backend != backend:
             solver = solver.on(backend)
         self.latest_solver = solver
         return solver
 
-    @cached_property
-    def posterior(self) -> Posterior:
-        return self.solver().posterior(self.kernel, self.mean)
+    def posterior(self, backend: Backend) -> Posterior:
+        """Condition on the data, once."""
+        if self.known_posterior is None:
+            if self.tolerance is None and not self.is_refined:
+                dataset = self.data.dataset
+                sites = Sites.of(
+                    dataset, Covariance.of(self.kernel, dataset.n_columns), None
+                )
+                self.known_posterior = local_posterior(dataset, None, sites, self.mean)
+            else:
+                solver = self.solver(backend)
+                self.known_posterior = solver.posterior(
+                    sites_for(solver, self.kernel), self.mean
+                )
+        return self.known_posterior
+
+    def ladder(self, n_nearest: int) -> Ladder:
+        return Ladder(n_nearest, self.tolerance, self.is_screened, self.mix)
+
+    def fisher_information(self, backend: Backend) -> Floats:
+        """Return the information on theta, computing it if no pass has."""
+        if self.information is None:
+            solver = self.solver(backend)
+            if isinstance(solver, RowwiseSolver):  # which has none
+                information = (
+                    self.papers_solver(backend).evaluate(self.kernel, True).information
+                )
+                if self.is_estimated:
+                    information = observed_information(
+                        lambda theta: (
+                            solver.evaluate(
+                                with_theta(self.kernel, theta), True
+                            ).gradient
+                        ),
+                        self.kernel.theta,
+                        self.kernel.bounds,
+                        information,
+                    )
+            else:
+                information = solver.evaluate(self.kernel, gradient=True).information
+            self.information = information
+        return self.information
+
+    def errors(
+        self, coordinates: Floats | None, n_nearest: int, backend: Backend, effort: int
+    ) -> tuple[Floats, Floats]:
+        """Return the latent variances at some rows, or at probes, and the exact model's."""
+        reference = Reference.of(self.data.dataset, self.kernel, backend, effort)
+        coordinates = reference.probes() if coordinates is None else coordinates
+        posterior = self.posterior(backend)
+        count = usable_neighbor_count(
+            n_nearest, posterior.n_sites, "n_neighbors_predict"
+        )
+        own = field_moments(coordinates, posterior, self.ladder(count), backend).field
+        return own, np.minimum(reference.variances(coordinates), own)
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Return intercepts, coefficients and their covariance, in the units of y.

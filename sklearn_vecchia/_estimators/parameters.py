@@ -31,6 +31,7 @@ _ORDERINGS: dict[str, Any] = {
     "middle_out": MiddleOutOrdering,
     "none": lambda: None,
 }
+_DEFAULT_TOLERANCE = 0.05
 _POSITIVE = Interval(Integral, 1, None, closed="left")
 
 CONSTRAINTS: dict[str, list[Any]] = {
@@ -39,6 +40,12 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "ordering": [StrOptions(set(_ORDERINGS)), HasMethods(["fit"])],
     "neighbors": [StrOptions({"nearest"}), HasMethods(["fit"])],
     "grouping": ["boolean", HasMethods(["fit"])],
+    "approximation_tol": [
+        StrOptions({"auto"}),
+        Interval(Real, 0, None, closed="neither"),
+        None,
+    ],
+    "n_inducing": [StrOptions({"auto"}), Interval(Integral, 0, None, closed="left")],
     "mean": [StrOptions({"zero", "constant", "linear"})],
     "covariates": [None, "array-like", slice, Integral, str],
     "criterion": [StrOptions({"ml", "reml"})],
@@ -102,6 +109,21 @@ def steps_of(estimator: Any, random_state: np.random.RandomState) -> Steps:
         grouping = GreedyGrouping() if grouping else None
     # Copies, because a model may run them after the user has changed the originals.
     return Steps(*clone([ordering, neighbors, grouping], safe=False))
+
+
+def has_default_steps(estimator: Any) -> bool:
+    """Tell whether the user left `ordering`, `neighbors` and `grouping` alone."""
+    steps = (estimator.ordering, estimator.neighbors, estimator.grouping)
+    are_named = all(isinstance(step, str | bool | np.bool_) for step in steps)
+    return are_named and steps == ("maxmin", "nearest", True)
+
+
+def tolerance_of(estimator: Any) -> float | None:
+    """Resolve `approximation_tol`. Whoever chooses the steps wants just those."""
+    tolerance = estimator.approximation_tol
+    if isinstance(tolerance, str):
+        return _DEFAULT_TOLERANCE if has_default_steps(estimator) else None
+    return None if tolerance is None else float(tolerance)
 
 
 def draw_seed(random_state: np.random.RandomState) -> int:

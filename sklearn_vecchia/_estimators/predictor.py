@@ -20,11 +20,13 @@ from .._input.limits import (
     usable_neighbor_count,
 )
 from .._prediction.joint import JointLaw, joint_law_bytes
+from .._prediction.ladder import Ladder, excess_of
 from .._prediction.moments import joint_covariance, joint_variances
 from .._prediction.pointwise import predict_pointwise
 from .._prediction.queries import Queries
 from .._prediction.sampling import draws_per_batch, sample
 from .._solvers.posterior import Posterior
+from .messages import warn_of_excess
 from .model import Model
 from .roles import ColumnRoles
 
@@ -43,17 +45,27 @@ class Predictor:
     roles: ColumnRoles
     target_mean: Floats
     target_scale: Floats
-    n_neighbors: int
+    ladder: Ladder
     include_noise: bool
     backend: Backend
     has_warned: bool = False  # of singular blocks, during the fit
+    known_excess: float = 0.0  # as the fit measured it
 
     @classmethod
-    def of_model(cls, model: Model, *options: Any) -> Self:
+    def of_model(
+        cls, model: Model, n_neighbors: int, include_noise: bool, backend: Backend
+    ) -> Self:
         data = model.data
-        units = (data.roles, data.target_mean, data.target_scale)
-        return replace(
-            cls(model.posterior, *units, *options), has_warned=model.jitter > 0
+        return cls(
+            model.posterior(backend),
+            data.roles,
+            data.target_mean,
+            data.target_scale,
+            model.ladder(n_neighbors),
+            include_noise,
+            backend,
+            has_warned=model.jitter > 0,
+            known_excess=model.excess or 0.0,
         )
 
     @classmethod
@@ -63,33 +75,42 @@ class Predictor:
         covariates: list[int],
         n_features: int,
         n_targets: int,
+        n_neighbors: int,
         *options: Any,
     ) -> Self:
         kernel = prior_kernel(kernel)
         roles = ColumnRoles.without_mean(covariates, n_features)
         posterior = Posterior.prior(kernel, n_features - len(covariates), n_targets)
-        return cls(posterior, roles, np.zeros(n_targets), np.ones(n_targets), *options)
+        return cls(
+            posterior,
+            roles,
+            np.zeros(n_targets),
+            np.ones(n_targets),
+            Ladder(n_neighbors),
+            *options,
+        )
 
     def pointwise(self, X: Floats, return_std: bool) -> Any:
         """Return the mean, and if asked the standard deviation, of each row alone."""
         mean, variances = np.empty((len(X), len(self.target_scale))), np.empty(len(X))
         # A cluster is sent the model once per batch, so it gets larger ones.
         size = _QUERIES_PER_BATCH * (16 if self.backend.is_remote else 1)
-        jitter = max(
-            predict_pointwise(
+        jitters, totals = [], np.zeros(2)
+        for batch in spans(len(X), size):
+            moments, jitter = predict_pointwise(
                 self._queries(X[batch]),
                 self.posterior,
-                self._count(0),
+                self._ladder(0),
                 self.include_noise,
                 self.backend,
-                mean[batch],
-                variances[batch],
             )
-            for batch in spans(len(X), size)
-        )
+            mean[batch], variances[batch] = moments.mean, moments.variances
+            totals += moments.field.sum(), moments.limits.sum()
+            jitters.append(jitter)
         report_jitter(
-            jitter, self.posterior.covariance.kernel, warn=not self.has_warned
+            max(jitters), self.posterior.covariance.kernel, warn=not self.has_warned
         )
+        self._report(excess_of(*totals))
         return (
             (self._mean(mean), self._std(variances)) if return_std else self._mean(mean)
         )
@@ -108,7 +129,7 @@ class Predictor:
 
     def joint(self, X: Floats, return_std: bool) -> Any:
         """Return the mean, and if asked the standard deviation, under the joint law."""
-        if self.posterior.tree is None:  # the prior's moments need no approximation
+        if self.posterior.is_prior:  # the prior's moments need no approximation
             return self.pointwise(X, return_std)
         law = self._law(X)
         mean = self._mean(law.mean)
@@ -131,7 +152,7 @@ class Predictor:
             f"return_cov=True for {len(X):,} rows",
             _INSTEAD_OF_COVARIANCE,
         )
-        if self.posterior.tree is None:
+        if self.posterior.is_prior:
             rows, kernel = self.roles.coordinates(X), self.posterior.covariance.kernel
             mean, covariance = (
                 np.zeros((len(X), n_targets)),
@@ -148,7 +169,7 @@ class Predictor:
         scratch = 3 * thread_count() * min(draws_per_batch(len(X)), n_samples + 8)
         require_memory(
             8 * len(X) * (n_targets * n_samples + scratch)
-            + joint_law_bytes(len(X), self._count(len(X) - 1)) / 2,
+            + joint_law_bytes(len(X), self.posterior, self._ladder(len(X) - 1)) / 2,
             f"An ensemble of n_samples={n_samples:,} draws at {len(X):,} rows",
             "Call sample_y several times with fewer draws and different random_state.",
         )
@@ -163,17 +184,28 @@ class Predictor:
         scaled = self.posterior.covariance.metric(coordinates)
         return Queries(coordinates, scaled, self.roles.design(X))
 
-    def _count(self, n_earlier_queries: int) -> int:
-        n_candidates = len(self.posterior.sites.points) + n_earlier_queries
-        return usable_neighbor_count(
-            self.n_neighbors, n_candidates, "n_neighbors_predict"
+    def _ladder(self, n_earlier_queries: int) -> Ladder:
+        n_candidates = self.posterior.n_sites + n_earlier_queries
+        count = usable_neighbor_count(
+            self.ladder.n_nearest, n_candidates, "n_neighbors_predict"
         )
+        return replace(self.ladder, n_nearest=count)
 
     def _law(self, X: Floats) -> JointLaw:
-        count = self._count(len(X) - 1)
-        return JointLaw.of(
-            self._queries(X), self.posterior, count, self.include_noise, self.backend
+        ladder = self._ladder(len(X) - 1)
+        law = JointLaw.of(
+            self._queries(X), self.posterior, ladder, self.include_noise, self.backend
         )
+        self._report(law.excess)
+        return law
+
+    def _report(self, excess: float) -> None:
+        """Warn, unless the fit has already told of an error of about this size."""
+        tolerance = self.ladder.tolerance
+        if tolerance is not None and not tolerance < self.known_excess > excess / 2:
+            warn_of_excess(
+                excess, tolerance, "these queries", self.posterior, self.ladder
+            )
 
     def _mean(self, normalized: Floats) -> Floats:
         mean = normalized

@@ -4,19 +4,29 @@ It is plain arrays, numbers and public classes, with every key spelled out here,
 private code is free to change. The keys below are permanent.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._backends import THREADS
 from .._input.basis import MeanBasis
+from .._input.dataset import Dataset
+from .._solvers.dense import DenseSolver
+from .._solvers.inducing import InducingSolver
+from .._solvers.interface import Solver
+from .._solvers.latent import LatentSolver
 from .._solvers.posterior import MeanEstimate
+from .._solvers.response.solver import ResponseSolver
+from .._solvers.rowwise import Pattern
+from .._structure.pools import EVEN_MIX, Mix
 from .._structure.steps import Structure
 from .model import Model
 from .roles import ColumnRoles
 from .training import TrainingData
 
 # Raise this when the stored state changes, and migrate older states in `from_stored`.
-STORAGE_FORMAT = 1
+STORAGE_FORMAT = 2
 
 
 def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -46,8 +56,50 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
             "converged": model.converged,
             "is_pooled": model.is_pooled,
             "is_from_cluster": model.is_from_cluster,
+            "is_estimated": model.is_estimated,
+            "tolerance": model.tolerance,
+            "is_screened": model.is_screened,
+            "mix": tuple(model.mix),
+            "excess": model.excess,
+            "solver": _stored_solver(model.solver()) if model.is_refined else None,
         }
     return state
+
+
+def _stored_solver(solver: Solver) -> dict[str, Any]:
+    """Describe what a refinement chose. All else is computed again on first use."""
+    if isinstance(solver, DenseSolver):
+        return {"kind": "dense"}
+    if isinstance(solver, ResponseSolver):
+        structure = solver.structure()
+        return {
+            "kind": "conditional",
+            "order": structure.order,
+            "neighbors": structure.neighbors,
+            "groups": structure.groups,
+        }
+    assert isinstance(solver, InducingSolver | LatentSolver)
+    pattern = {"order": solver.pattern.order, "neighbors": solver.pattern.neighbors}
+    if isinstance(solver, LatentSolver):
+        return pattern | {"kind": "latent", "kept_share": solver.kept_share}
+    return pattern | {
+        "kind": "inducing",
+        "rows": solver.inducing_rows,
+        "terms": solver.terms,
+    }
+
+
+def _solver_from(stored: dict[str, Any], dataset: Dataset) -> Solver:
+    stored = _unmapped(stored)
+    if stored["kind"] == "dense":
+        return DenseSolver.of(dataset, THREADS)
+    if stored["kind"] == "conditional":
+        structure = Structure(stored["order"], stored["neighbors"], stored["groups"])
+        return ResponseSolver.on_structure(dataset, structure, THREADS)
+    pattern = Pattern(stored["order"], stored["neighbors"])
+    if stored["kind"] == "latent":
+        return LatentSolver(dataset, THREADS, pattern, stored["kept_share"])
+    return InducingSolver(dataset, THREADS, pattern, stored["rows"], stored["terms"])
 
 
 def from_stored(state: dict[str, Any]) -> dict[str, Any]:
@@ -64,19 +116,40 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             f"sklearn-vecchia reads formats up to {STORAGE_FORMAT}. Upgrade "
             "sklearn-vecchia to open models from a newer release."
         )
-    if "_model" in state:
+    if stored_format == 1:
+        attributes = _from_format_1(attributes)
+    if "_model" in attributes:
         attributes["_model"] = _model_from(
-            state["_model"], state["X_train_"], state["y_train_"]
+            attributes["_model"], attributes["X_train_"], attributes["y_train_"]
         )
     return attributes
 
 
-def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
-    # Memory maps stay mapped, but as ordinary arrays.
-    stored = {
+def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Keep to the paper's method, which is all that there was."""
+    attributes = attributes | {"approximation_tol": None, "n_inducing": "auto"}
+    if "_model" in attributes:
+        attributes["_model"] = attributes["_model"] | {
+            "is_estimated": attributes["n_iter_"] > 0,
+            "tolerance": None,
+            "is_screened": False,
+            "mix": EVEN_MIX,
+            "excess": None,
+            "solver": None,
+        }
+    return attributes
+
+
+def _unmapped(stored: dict[str, Any]) -> dict[str, Any]:
+    """Let memory maps stay mapped, but as ordinary arrays."""
+    return {
         key: np.asarray(value) if isinstance(value, np.ndarray) else value
         for key, value in stored.items()
     }
+
+
+def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
+    stored = _unmapped(stored)
     basis = MeanBasis(stored["has_intercept"], stored["center"], stored["rotation"])
     data = TrainingData(
         X=np.asarray(X),
@@ -100,4 +173,11 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         converged=stored["converged"],
         is_pooled=stored["is_pooled"],
         is_from_cluster=stored["is_from_cluster"],
+        is_estimated=stored["is_estimated"],
+        tolerance=stored["tolerance"],
+        is_screened=stored["is_screened"],
+        mix=Mix(*stored["mix"]),
+        excess=stored["excess"],
+        is_refined=stored["solver"] is not None,
+        restore_solver=stored["solver"] and partial(_solver_from, stored["solver"]),
     )

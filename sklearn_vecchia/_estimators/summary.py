@@ -48,6 +48,7 @@ def summarize(estimator: Any, model: Model) -> Summary:
             f"{last['log_marginal_likelihood']:.3f} ({criterion})",
         ),
         ("optimizer", convergence),
+        ("approximation", _approximation(estimator.approximation_)),
     ]
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
@@ -55,6 +56,13 @@ def summarize(estimator: Any, model: Model) -> Summary:
     summary = Summary(_as_text(facts, rows))
     summary._html = _as_html(facts, rows)
     return summary
+
+
+def _approximation(found: Any) -> str:
+    return (
+        f"{found.solver} solver, {found.n_inducing:,} inducing points; latent RMSE an "
+        f"estimated {found.excess_error:.1%} above the exact model's"
+    )
 
 
 class Estimate(NamedTuple):

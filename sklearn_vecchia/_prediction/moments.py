@@ -4,13 +4,15 @@ from functools import reduce
 
 import numpy as np
 
+from .._algebra.dense import product
+from .._algebra.sparse import Recursion
 from .._backends import THREADS, Backend, collect, spans
 from .._compiled.jit import Floats, Integers
 from .._compiled.vectors.tiles import TILE_SIZE
-from .._input.basis import multiply
-from .joint import JointLaw, Recursion
+from .joint import JointLaw
 
 _EXACT_UP_TO = 4096
+_NODES_PER_CHUNK = 512
 _TARGET_ERROR = 0.003  # root mean square, relative, of the standard deviations
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 1024
 
@@ -18,19 +20,33 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 1024
 def joint_variances(law: JointLaw, backend: Backend) -> Floats:
     """Return each query's variance: exact for a few thousand, otherwise by probing."""
     recursion = law.recursion
-    if len(recursion) <= _EXACT_UP_TO:
+    if len(recursion) > len(law.positions):  # far more nodes than queries may head it
+        latent = _reached_variances(law, backend)
+    elif len(recursion) <= _EXACT_UP_TO:
         groups = [
             np.arange(span.start, span.stop)
             for span in spans(len(recursion), TILE_SIZE)
         ]
-        latent = _probe_all(groups, 0, recursion, backend)
+        latent = _probe_all(groups, 0, recursion, backend)[law.nodes]
     else:
-        latent = _probed_variances(recursion, backend)
-    return (
-        latent[law.nodes]
-        + np.einsum("ij,ij->i", law.loadings, law.loadings)
-        + law.noise
-    )
+        latent = _probed_variances(recursion, law.positions, backend)[law.nodes]
+    of_mean, induced = np.hsplit(law.loadings, [law.n_terms])
+    latent += np.einsum("ij,ij->i", induced, induced)
+    if law.ceilings is not None:
+        latent = np.minimum(latent, law.ceilings)
+    return latent + np.einsum("ij,ij->i", of_mean, of_mean) + law.noise
+
+
+def _variances_at(nodes: Integers, recursion: Recursion) -> Floats:
+    return recursion.variances(nodes[:, None], np.ones((len(nodes), 1)))
+
+
+def _reached_variances(law: JointLaw, backend: Backend) -> Floats:
+    first = len(law.recursion) - len(law.positions)
+    nodes = np.arange(first, len(law.recursion), dtype=np.int32)
+    chunks = [nodes[span] for span in spans(len(nodes), _NODES_PER_CHUNK)]
+    variances = np.concatenate(collect(backend, _variances_at, chunks, [law.recursion]))
+    return variances[law.nodes - first]
 
 
 def _probe(item: tuple[Integers, int], recursion: Recursion) -> Floats:
@@ -56,14 +72,16 @@ def _probe_all(
     return reduce(np.add, collect(backend, _probe, items, [recursion]))
 
 
-def _probed_variances(recursion: Recursion, backend: Backend) -> Floats:
+def _probed_variances(
+    recursion: Recursion, positions: Integers, backend: Backend
+) -> Floats:
     """Average rounds of probes until their spread shows that the mean is accurate.
 
     An innovation reaches about as far as the spacing at its point of the max-min order.
     So nodes are probed an octave of the order at a time. They are numbered in spatial
     order, which puts those that share a column many spacings apart.
     """
-    octaves = np.frexp(recursion.positions // TILE_SIZE)[1]
+    octaves = np.frexp(positions // TILE_SIZE)[1]
     groups = [np.flatnonzero(octaves == octave) for octave in range(octaves.max() + 1)]
     mean, squares = np.zeros(len(recursion)), np.zeros(len(recursion))
     for count in range(1, _MOST_ROUNDS + 1):
@@ -82,31 +100,31 @@ def _probed_variances(recursion: Recursion, backend: Backend) -> Floats:
 def joint_covariance(law: JointLaw) -> Floats:
     """Return the dense covariance of the queries, by two sparse solves."""
     recursion, n_queries = law.recursion, len(law.nodes)
-    transposed_inverse = np.empty((len(recursion), len(recursion)))
-
-    def invert(span: slice) -> None:
-        width = span.stop - span.start
-        values = recursion.blank(width)
-        values[span, :width] = np.eye(width)
-        transposed_inverse[span] = recursion.solve(values)[:, :width].T
-
-    covariance = np.empty((n_queries, n_queries))
+    of_mean, induced = np.hsplit(law.loadings, [law.n_terms])
+    covariance, scales = np.empty((n_queries, n_queries)), np.ones(n_queries)
 
     def fill(span: slice) -> None:
-        width = span.stop - span.start
+        width, rest = span.stop - span.start, slice(span.start, None)
         values = recursion.blank(width)
-        values[:, :width] = (
-            transposed_inverse[:, law.nodes[span]] * recursion.innovations[:, None] ** 2
-        )
-        rows = recursion.solve(values)[law.nodes[span.start :], :width].T
-        rows += multiply(law.loadings[span], law.loadings[span.start :].T)
-        rows[:, :width] = (
-            np.triu(rows[:, :width])
-            + np.triu(rows[:, :width], 1).T
-            + np.diag(law.noise[span])
-        )
-        covariance[span, span.start :], covariance[span.start :, span] = rows, rows.T
+        values[law.nodes[span], np.arange(width)] = 1.0
+        columns = recursion.covariance_times(values)[law.nodes[rest], :width]
+        covariance[rest, span] = columns + product(induced[rest], induced[span].T)
 
-    collect(THREADS, invert, spans(len(recursion), TILE_SIZE))
+    def finish(span: slice) -> None:
+        width, rest = span.stop - span.start, slice(span.start, None)
+        columns = covariance[rest, span] * scales[rest, None] * scales[span]
+        columns += product(of_mean[rest], of_mean[span].T)
+        square = np.tril(columns[:width], -1)
+        columns[:width] = (
+            square + square.T + np.diag(columns.diagonal() + law.noise[span])
+        )
+        covariance[rest, span], covariance[span, rest] = columns, columns.T
+
     collect(THREADS, fill, spans(n_queries, TILE_SIZE))
+    if law.ceilings is not None:
+        is_above = covariance.diagonal() > law.ceilings
+        scales[is_above] = np.sqrt(
+            law.ceilings[is_above] / covariance.diagonal()[is_above]
+        )
+    collect(THREADS, finish, spans(n_queries, TILE_SIZE))
     return covariance

@@ -1,52 +1,100 @@
-"""Predict each query from its nearest training sites, apart from all other queries."""
+"""Predict each query from the training data, apart from all other queries."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import Backend, spans
-from .._compiled.jit import Floats
+from .._compiled.jit import Floats, Integers
+from .._covariance.process import some_of
 from .._solvers.posterior import Posterior
 from .._spatial.search import visiting_order
+from .ladder import Ladder
 from .queries import Queries
+
+_FEWEST_PER_CHUNK = 64
+
+
+class Moments(NamedTuple):
+    """A row of each array per query."""
+
+    mean: Floats  # (n, n_targets)
+    variances: Floats  # the whole, with the mean's uncertainty and any noise
+    field: Floats  # that of the latent field, if the mean were known
+    limits: Floats  # an estimate of the exact model's `field`
 
 
 def _predict_chunk(
-    queries: Queries, posterior: Posterior, n_neighbors: int, include_noise: bool
-) -> tuple[Floats, Floats, float]:
-    covariance = posterior.covariance
-    neighbors, _ = posterior.nearest_sites(queries.scaled, n_neighbors)
-    weights, variances, jitter = covariance.regress(
-        posterior.sites, covariance.points(queries.coordinates), neighbors
+    queries: Queries, posterior: Posterior, ladder: Ladder, include_noise: bool
+) -> tuple[Moments, float]:
+    covariance, embedded = posterior.covariance, posterior.embed(queries.coordinates)
+
+    def draw(rows: Integers, size: int) -> Integers:
+        assert posterior.pools is not None
+        return posterior.pools.draw(
+            queries.coordinates[rows], queries.scaled[rows], size, ladder.mix
+        )
+
+    found = ladder.climb(
+        covariance,
+        posterior.sites,
+        embedded,
+        np.full(len(queries.scaled), posterior.n_sites),
+        posterior.nearest_sites(queries.scaled, ladder.n_nearest),
+        draw,
+        lambda rows, *regression: posterior.shared_variances(
+            some_of(embedded, rows), *regression
+        ),
     )
-    mean, loadings = posterior.universal(
-        queries.design, posterior.interpolate(neighbors, weights)
+    interpolated, _ = posterior.interpolate(
+        posterior.sites, embedded, found.neighbors, found.weights
     )
-    variances += np.einsum("ij,ij->i", loadings, loadings)
+    mean, loadings = posterior.universal(queries.design, interpolated)
+    field = found.variances + found.shared
+    if posterior.induced or posterior.field:  # whose laws are only approximate
+        field = np.minimum(field, covariance.variances(queries.coordinates))
+    variances = field + np.einsum("ij,ij->i", loadings, loadings)
     if include_noise:
         variances += covariance.noise(queries.coordinates)
-    return mean, variances, jitter
+    limits = np.minimum(found.limits + found.shared, field)
+    return Moments(mean, variances, field, limits), found.jitter
+
+
+def chunk_size(
+    n_queries: int, posterior: Posterior, ladder: Ladder, backend: Backend
+) -> int:
+    """Choose a unit of work. One that may climb is smaller, to be shared evenly."""
+    size = posterior.covariance.queries_per_chunk(ladder.n_nearest, backend)
+    if ladder.tolerance is None or ladder.is_screened:
+        return size
+    return min(size, max(n_queries // 16, _FEWEST_PER_CHUNK))
 
 
 def predict_pointwise(
     queries: Queries,
     posterior: Posterior,
-    n_neighbors: int,
+    ladder: Ladder,
     include_noise: bool,
     backend: Backend,
-    mean: Floats,
-    variances: Floats,
-) -> float:
-    """Fill in means (n, n_targets) and variances (n,); return the largest jitter."""
-    rows, jitters = np.arange(len(mean)), []
-    if len(rows) > 16 and posterior.tree is not None:
-        rows = visiting_order(posterior.tree, queries.scaled)
-    size = posterior.covariance.queries_per_chunk(n_neighbors, backend)
-    chunks = [rows[span] for span in spans(len(rows), size)]
+) -> tuple[Moments, float]:
+    """Return the moments, and the largest jitter needed."""
+    n_queries, jitters = len(queries.scaled), []
+    rows = np.arange(n_queries)
+    if n_queries > 16 and posterior.pools is not None:
+        rows = visiting_order(posterior.pools.tree, queries.scaled)
+    size = chunk_size(n_queries, posterior, ladder, backend)
+    chunks = [rows[span] for span in spans(n_queries, size)]
+    moments = Moments(
+        np.empty((n_queries, posterior.weights.shape[1])), *np.empty((3, n_queries))
+    )
 
-    def deliver(index: int, result: tuple[Floats, Floats, float]) -> None:
-        mean[chunks[index]], variances[chunks[index]], jitter = result
-        jitters.append(jitter)
+    def deliver(index: int, result: tuple[Moments, float]) -> None:
+        for whole, part in zip(moments, result[0], strict=True):
+            whole[chunks[index]] = part
+        jitters.append(result[1])
 
-    shared = [posterior, n_neighbors, include_noise]
     items = [queries.take(chunk) for chunk in chunks]
-    backend.run(_predict_chunk, items, shared, deliver, "Predicting")
-    return max(jitters)
+    backend.run(
+        _predict_chunk, items, [posterior, ladder, include_noise], deliver, "Predicting"
+    )
+    return moments, max(jitters)

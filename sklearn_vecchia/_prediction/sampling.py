@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._algebra.dense import product
 from .._backends import Backend, spans
 from .._compiled.jit import Floats
 from .._compiled.vectors.tiles import TILE_SIZE
-from .._input.basis import multiply
 from .joint import JointLaw
 
 _NUMBERS_PER_BATCH = 2**24
@@ -23,8 +23,8 @@ def _draw_errors(batch: tuple[int, slice], law: JointLaw, seed: int) -> Floats:
     values = generator.standard_normal(out=recursion.blank(width))
     values *= recursion.innovations[:, None]
     errors = recursion.solve(values).take(law.nodes, axis=0)[:, :width]
-    if n_terms := law.loadings.shape[1]:
-        errors += multiply(law.loadings, generator.standard_normal((n_terms, width)))
+    if rank := law.loadings.shape[1]:
+        errors += product(law.loadings, generator.standard_normal((rank, width)))
     if law.noise.any():
         noise = generator.standard_normal(errors.shape)
         noise *= np.sqrt(law.noise)[:, None]
@@ -36,7 +36,7 @@ def sample(law: JointLaw, n_samples: int, seed: int, backend: Backend) -> Floats
     """Return draws of shape (n_queries, n_targets, n_samples)."""
     n_queries, n_targets = law.mean.shape
     draws = np.empty((n_queries, n_targets, n_samples))
-    columns = spans(n_samples, draws_per_batch(n_queries))
+    columns = spans(n_samples, draws_per_batch(max(n_queries, len(law.recursion))))
     batches = [(target, span) for target in range(n_targets) for span in columns]
 
     def deliver(index: int, errors: Floats) -> None:

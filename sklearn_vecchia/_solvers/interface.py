@@ -8,8 +8,9 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import Backend
 from .._compiled.algebra.blocks import FAILED
-from .._compiled.jit import Floats
+from .._compiled.jit import Floats, Integers
 from .._input.dataset import Dataset
+from .._structure.sites import Sites
 from .posterior import MeanEstimate, Posterior
 
 
@@ -37,11 +38,17 @@ class Solver(Protocol):
     @property
     def backend(self) -> Backend: ...
 
-    def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
-        """Compute the log-likelihood and, if asked, its gradient and information."""
+    @property
+    def order(self) -> Integers: ...
 
-    def posterior(self, kernel: Kernel, mean: MeanEstimate) -> Posterior:
-        """Condition on the data."""
+    def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
+        """Compute the log-likelihood and, if asked, its gradient and information.
+
+        A solver that has no information gives zeros.
+        """
+
+    def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
+        """Condition on the data, which `sites` holds in `order`."""
 
     def suits(self, kernel: Kernel) -> bool:
         """Tell whether the kernel would lead to much the same structure."""

@@ -1,20 +1,27 @@
-"""What prediction conditions on: distinct training sites, and the kernel."""
+"""What a solver hands to prediction.
 
-from dataclasses import dataclass
+A query is regressed on a few sites. Whatever else the data say reaches it through what
+all queries share: inducing values, or a latent field at the sites.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._algebra.dense import Cholesky, product
+from .._algebra.sparse import Recursion
 from .._compiled.algebra.blocks import Observations
-from .._compiled.algebra.substitution import add_weighted
+from .._compiled.algebra.sparse import add_weighted
 from .._compiled.jit import Floats, Integers
-from .._compiled.spatial.tree import Tree
-from .._covariance.process import Covariance
+from .._covariance.inducing import Inducing
+from .._covariance.process import Covariance, as_queries
 from .._input.basis import multiply
 from .._input.dataset import Dataset
-from .._spatial.search import as_points, build_tree, find_nearest
-from .._structure.repeats import distinct_rows
+from .._spatial.search import as_points
+from .._structure.pools import Pools
+from .._structure.sites import Sites
 
 
 class MeanEstimate(NamedTuple):
@@ -27,16 +34,44 @@ class MeanEstimate(NamedTuple):
     def absent(cls) -> "MeanEstimate":
         return cls(np.empty((0, 0)), np.empty((0, 0)))
 
+    def root(self) -> Floats:
+        """Return the matrix that, times its transpose, is the covariance."""
+        eigenvalues, vectors = np.linalg.eigh(self.covariance)
+        return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
+
+    def removed_from(self, values: Floats) -> Floats:
+        """Take the mean out of columns that follow a design's. Padding is dropped."""
+        n_terms, n_targets = self.weights.shape
+        design, targets = values[:, :n_terms], values[:, n_terms : n_terms + n_targets]
+        return np.hstack([design, targets - multiply(design, self.weights)])
+
+
+class InducedPart(NamedTuple):
+    """The law of whitened inducing values, given each column of the sites' values."""
+
+    inducing: Inducing
+    means: Floats
+    precision: Cholesky | None  # None if the values were observed
+
+
+class Field(NamedTuple):
+    """The errors of the sites' values, where those are estimates of a latent field."""
+
+    law: Recursion
+    nodes: Integers  # of each site
+
 
 @dataclass(frozen=True)
 class Posterior:
-    """Training sites, whose values are the design and then the residuals."""
+    """Sites, whose values are the design and then the residuals, and what is shared."""
 
     covariance: Covariance
     sites: Observations
-    tree: Tree | None  # None before any data
+    pools: Pools | None  # None if there are no sites
     weights: Floats  # (n_terms, n_targets) of the mean
     weights_root: Floats  # times its transpose, their covariance
+    induced: InducedPart | None = None
+    field: Field | None = None
 
     @classmethod
     def prior(cls, kernel: Kernel, n_columns: int, n_targets: int) -> Self:
@@ -46,43 +81,75 @@ class Posterior:
         return cls(covariance, sites, None, np.empty((0, n_targets)), np.empty((0, 0)))
 
     @classmethod
-    def given(cls, dataset: Dataset, kernel: Kernel, mean: MeanEstimate) -> Self:
-        """Condition on a dataset's data."""
-        covariance = Covariance.of(kernel, dataset.n_columns)
-        coordinates = dataset.coordinates
-        rows = Observations(
-            covariance.points(coordinates),
-            dataset.noise + covariance.noise(coordinates),
-            np.hstack(
-                [
-                    dataset.design,
-                    dataset.residuals - multiply(dataset.design, mean.weights),
-                ]
-            ),
-        )
-        firsts, site_of_row = distinct_rows(rows.points)
-        if len(firsts) < len(coordinates):
-            rows, coordinates = _pooled(rows, firsts, site_of_row), coordinates[firsts]
-        eigenvalues, vectors = np.linalg.eigh(mean.covariance)
+    def given(
+        cls, sites: Sites, values: Floats, dataset: Dataset, mean: MeanEstimate
+    ) -> Self:
         return cls(
-            covariance,
-            rows._replace(values=as_points(rows.values)),
-            build_tree(covariance.metric(coordinates)),
+            sites.covariance,
+            sites.data._replace(values=as_points(values)),
+            sites.pools,
             dataset.least_squares + mean.weights,
-            vectors * np.sqrt(np.maximum(eigenvalues, 0.0)),
+            mean.root(),
         )
+
+    def with_induced(self, part: InducedPart) -> Self:
+        sites = self.sites._replace(induced=part.inducing.loadings(self.sites.points))
+        return replace(self, sites=sites, induced=part)
+
+    @property
+    def is_prior(self) -> bool:
+        return self.pools is None and self.induced is None
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.sites.points)
+
+    def embed(self, coordinates: Floats) -> Observations:
+        """Put queries in the form that `Covariance.regress` reads."""
+        points = self.covariance.points(coordinates)
+        if self.induced is None:
+            return as_queries(points)
+        return as_queries(points, self.induced.inducing.loadings(points))
 
     def nearest_sites(self, scaled: Floats, count: int) -> tuple[Integers, Floats]:
         """Find up to `count` sites for each query, with their squared distances."""
-        if self.tree is None:
+        if self.pools is None:
             return np.empty((len(scaled), 0), np.int32), np.empty((len(scaled), 0))
-        return find_nearest(self.tree, scaled, min(count, len(self.sites.points)))
+        return self.pools.nearest(scaled, count)
 
-    def interpolate(self, neighbors: Integers, weights: Floats) -> Floats:
-        """Apply kriging weights to the sites' values, ignoring other neighbours."""
+    def interpolate(
+        self,
+        data: Observations,
+        queries: Observations,
+        neighbors: Integers,
+        weights: Floats,
+    ) -> tuple[Floats, Floats]:
+        """Predict the sites' columns; also return the errors' loadings on inducing values.
+
+        `data` starts with the sites. Neighbours after those count as having zeros.
+        """
         totals = np.zeros((len(neighbors), self.sites.values.shape[1]))
         add_weighted(neighbors, weights, self.sites.values, totals)
-        return totals
+        if self.induced is None:
+            return totals, totals[:, :0]
+        loadings = queries.induced.copy()
+        add_weighted(neighbors, -weights, data.induced, loadings)
+        totals += product(loadings, self.induced.means)
+        if self.induced.precision is None:
+            return totals, totals[:, :0]
+        return totals, self.induced.precision.whiten(loadings)
+
+    def shared_variances(
+        self, queries: Observations, neighbors: Integers, weights: Floats
+    ) -> Floats:
+        """Compute the variance that the shared values add to regressions on sites."""
+        if self.field is not None:
+            nodes = np.where(neighbors < 0, neighbors, self.field.nodes[neighbors])
+            return self.field.law.variances(nodes, weights)
+        if self.induced is None:
+            return np.zeros(len(neighbors))
+        _, loadings = self.interpolate(self.sites, queries, neighbors, weights)
+        return np.einsum("ij,ij->i", loadings, loadings)
 
     def universal(self, design: Floats, interpolated: Floats) -> tuple[Floats, Floats]:
         """Return the mean, and the loadings of its error on the mean's coefficients."""
@@ -91,21 +158,10 @@ class Posterior:
         return mean, multiply(design - interpolated[:, :n_terms], self.weights_root)
 
 
-def _pooled(
-    rows: Observations, firsts: Integers, site_of_row: Integers
-) -> Observations:
-    """Replace repeats by their precision-weighted mean, which loses nothing.
-
-    Otherwise one site's repeats would fill a query's whole conditioning set.
-    """
-    least_noise = np.full(len(firsts), np.inf)
-    np.minimum.at(least_noise, site_of_row, rows.noise)
-    shares = np.ones(len(site_of_row))
-    np.divide(least_noise[site_of_row], rows.noise, out=shares, where=rows.noise > 0)
-    totals = np.bincount(site_of_row, shares)
-    values = [
-        np.bincount(site_of_row, shares * column) / totals for column in rows.values.T
-    ]
-    return Observations(
-        rows.points[firsts], least_noise / totals, np.column_stack(values)
-    )
+def local_posterior(
+    dataset: Dataset, order: Integers | None, sites: Sites, mean: MeanEstimate
+) -> Posterior:
+    """Condition on the responses themselves, with nothing shared."""
+    values = mean.removed_from(dataset.values())
+    pooled = sites.pooled(values if order is None else values[order])
+    return Posterior.given(*pooled, dataset, mean)

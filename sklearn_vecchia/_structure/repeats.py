@@ -14,6 +14,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._compiled.jit import Floats, Integers
 from .._covariance.geometry import embed
 from .._covariance.lowering import lower, uniform_noise
+from .._input.caller import outside_stacklevel
 from .._input.dataset import Dataset, Scatter
 from .steps import Steps, Structure
 
@@ -47,30 +48,39 @@ def sites_of(dataset: Dataset, kernel: Kernel) -> tuple[Integers, Integers]:
 
 
 def pooled_if_crowded(
-    dataset: Dataset, kernel: Kernel, steps: Steps, n_neighbors: int
+    dataset: Dataset, kernel: Kernel, steps: Steps, n_neighbors: int, warn: bool = True
 ) -> Dataset:
     """Pool repeats if they would crowd out other sites, or warn if that is impossible."""
     most = np.bincount(sites_of(dataset, kernel)[1]).max()
     if most <= max(n_neighbors, _FEWEST_TO_POOL) or not steps.are_built_in:
         return dataset
-    noise = uniform_noise(kernel, dataset.n_columns)
-    if noise is not None and np.ptp(dataset.noise) == 0:
-        return pooled(dataset, kernel) if noise + dataset.noise[0] > 0 else dataset
+    if _common_noise(dataset, kernel) is not None or not warn:
+        return pooled_if_possible(dataset, kernel)
     warnings.warn(
         f"One location has {most:,} rows, more than n_neighbors={n_neighbors}, so its "
         "repeats crowd out all others and the estimates may be poor. They can be pooled "
         "only with a compiled kernel and the same noise on every row. Average them, and "
         "pass the variances of the averages as noise_variance.",
-        stacklevel=4,
+        stacklevel=outside_stacklevel(),
     )
     return dataset
+
+
+def _common_noise(dataset: Dataset, kernel: Kernel) -> float | None:
+    noise = uniform_noise(kernel, dataset.n_columns)
+    return None if noise is None or np.ptp(dataset.noise) else noise + dataset.noise[0]
+
+
+def pooled_if_possible(dataset: Dataset, kernel: Kernel) -> Dataset:
+    """Pool repeats if all rows have one noise, which is not zero."""
+    return pooled(dataset, kernel) if _common_noise(dataset, kernel) else dataset
 
 
 def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
     """Replace rows by the means of their sites, and summarise the rest."""
     firsts, sites = sites_of(dataset, kernel)
     counts, n_terms = np.bincount(sites), dataset.design.shape[1]
-    values = np.hstack([dataset.design, dataset.residuals])
+    values = dataset.values()
     # Measuring from each site's first row makes equal values cancel exactly.
     offsets = values - values[firsts][sites]
     shifts = np.column_stack(
@@ -90,7 +100,6 @@ def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
         residuals=means[:, n_terms:],
         noise=dataset.noise[firsts],
         scatter=Scatter(counts, len(sites) - len(firsts), products),
-        unpooled=dataset,
     )
 
 

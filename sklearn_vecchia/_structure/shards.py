@@ -66,7 +66,7 @@ def observations(
     return Observations(
         points=embed(dataset.coordinates.take(rows, axis=0), features),
         noise=dataset.noise[rows],
-        values=np.hstack([dataset.design, dataset.residuals]).take(rows, axis=0),
+        values=dataset.values().take(rows, axis=0),
         shares=np.empty(0)
         if dataset.scatter is None
         else 1 / dataset.scatter.counts[rows],

@@ -22,6 +22,7 @@ from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia._backends import collect
 from sklearn_vecchia._backends.cluster import Cluster
+from sklearn_vecchia._solvers import rowwise
 from sklearn_vecchia._solvers.response import solver
 from sklearn_vecchia._structure import steps
 from sklearn_vecchia.grouping import GreedyGrouping
@@ -51,21 +52,23 @@ def running_cluster(n_workers):
         yield client
 
 
-def results(gp):
+def results(gp, queries=QUERIES):
     theta = gp.kernel_.theta
     parts = [
         theta,
         gp.intercept_,
         *gp.log_marginal_likelihood(theta + 0.1, True),
-        gp.sample_y(QUERIES, 130),
+        gp.sample_y(queries, 130),
     ]
     for prediction in ("joint", "pointwise"):
-        parts += gp.set_params(prediction=prediction).predict(QUERIES, return_std=True)
+        parts += gp.set_params(prediction=prediction).predict(queries, return_std=True)
     return np.concatenate(parts, axis=None)
 
 
 def model(**parameters):
-    return Vecchia(n_neighbors=12, n_neighbors_predict=20, **parameters)
+    return Vecchia(
+        n_neighbors=12, n_neighbors_predict=20, approximation_tol=None, **parameters
+    )
 
 
 @pytest.fixture(scope="module")
@@ -186,6 +189,27 @@ class TestOnOneCluster:
             atol=1e-9,
         )
         assert_allclose(remote.theta_cov_, local.theta_cov_, rtol=1e-12)
+
+    @pytest.mark.parametrize("n_inducing", [0, 40])
+    def test_refinements_run_on_the_workers(self, n_inducing, monkeypatch):
+        def run(backend):
+            gp = Vecchia(
+                noisy_matern(nu=2.5),
+                n_neighbors=15,
+                n_inducing=n_inducing,
+                backend=backend,
+            )
+            assert (
+                gp.fit(X[:5000], Y[:5000] + 9 * Y[-5000:]).approximation_.n_inducing
+                == n_inducing
+            )
+            assert gp.approximation_.solver == ("response" if n_inducing else "latent")
+            return results(gp, QUERIES[:300])
+
+        expected = run("threads")
+        for name in ("inverse_factor_rows", "pull_back_rows"):
+            monkeypatch.setattr(rowwise, name, None)
+        assert_allclose(run("dask"), expected, rtol=0, atol=1e-9)
 
     def test_a_users_kernel_and_its_errors_travel(self):
         class Fragile(RBF):

@@ -58,11 +58,24 @@ class TestAnyThreadCount:
     @given(seed=st.integers(0, 1000), n=st.integers(9000, 20_000))
     def test_results_are_bit_identical(self, seed, n):
         one, *others = (
-            results(Vecchia(n_neighbors=10, n_jobs=count), *waves(n, seed))
+            results(
+                Vecchia(n_neighbors=10, n_jobs=count, approximation_tol=None),
+                *waves(n, seed),
+            )
             for count in (1, 2, 5)
         )
         for other in others:
             assert_array_equal(other, one)
+
+    @pytest.mark.parametrize("n_inducing", ["auto", 0])
+    def test_refined_results_are_bit_identical(self, n_inducing):
+        one, other = (
+            results(
+                Vecchia(n_inducing=n_inducing, n_jobs=count), *waves(4800, noise=1.0)
+            )
+            for count in (1, 5)
+        )
+        assert_array_equal(other, one)
 
     def test_n_jobs_follows_the_glossary(self):
         for n_jobs, expected in [

@@ -12,6 +12,7 @@ from helpers import (
     grid,
     noisy_matern,
     ordinary_kriging,
+    refined,
     waves,
 )
 from numpy.testing import assert_allclose
@@ -148,6 +149,14 @@ def test_repeats_that_cannot_be_pooled_stay_linear(rng):
     with pytest.warns(UserWarning, match="300,000 rows.*Average them"):
         gp = fixed(n_neighbors=5).fit(X, y, noise_variance=noise)
     assert (gp.neighbors_[5:] == np.arange(5)).all()
+
+    # Refined, they are a common value plus noise, whose likelihood has a closed form.
+    gp = refined(n_neighbors=5, mean="zero").fit(X, y, noise_variance=noise)
+    precisions = 1 / (noise + 0.1 + 1e-10)
+    total = precisions.sum() + 1 / 2.0
+    expected = np.log(2 * np.pi / precisions).sum() + np.log(2.0 * total)
+    expected += precisions @ y**2 - (precisions @ y) ** 2 / total
+    assert gp.log_marginal_likelihood() == pytest.approx(-expected / 2, abs=1e-3)
 
 
 def test_all_rows_at_one_place(rng):

@@ -91,12 +91,6 @@ def modis_scores():
 
 
 def test_modis_cloud_gaps(modis_scores):
+    assert modis_scores["pointwise"][0] <= 1.61
     assert modis_scores["joint"][0] <= 1.58
     assert all(0.94 <= coverage <= 0.96 for _, coverage in modis_scores.values())
-
-
-@pytest.mark.xfail(
-    reason="Kriging from 60 nearest points gives 1.655: see doc/accuracy.md."
-)
-def test_modis_pointwise_goal(modis_scores):
-    assert modis_scores["pointwise"][0] <= 1.64

@@ -28,7 +28,10 @@ from sklearn_vecchia.neighbors import OrderedNeighbors
 
 ESTIMATORS = [
     Vecchia(),
-    Vecchia(prediction="joint", n_neighbors=5, n_neighbors_predict=8),
+    Vecchia(
+        prediction="joint", n_neighbors=5, n_neighbors_predict=8, approximation_tol=None
+    ),
+    Vecchia(n_neighbors=5, n_inducing=4, approximation_tol=None),
     OrderedNeighbors(),
     GreedyGrouping(),
     *(getattr(ordering, name)() for name in ordering.__all__),

@@ -224,7 +224,9 @@ def test_smoothness_and_rotation_are_recovered():
 
 def test_stages_are_recorded_and_end_where_a_single_stage_does():
     X, y, _ = field(500)
-    staged = Vecchia(noisy_matern(), n_neighbors=[5, 10, 40]).fit(X, y)
+    staged = Vecchia(
+        noisy_matern(), n_neighbors=[5, 10, 40], approximation_tol=None
+    ).fit(X, y)
     assert [stage["n_neighbors"] for stage in staged.history_] == [5, 10, 40]
     assert staged.n_iter_ == sum(stage["n_iter"] for stage in staged.history_)
     assert (
@@ -232,7 +234,9 @@ def test_stages_are_recorded_and_end_where_a_single_stage_does():
     )
     assert staged.neighbors_.shape == (500, 40)
     for stage in staged.history_:
-        single = Vecchia(noisy_matern(), n_neighbors=stage["n_neighbors"]).fit(X, y)
+        single = Vecchia(
+            noisy_matern(), n_neighbors=stage["n_neighbors"], approximation_tol=None
+        ).fit(X, y)
         assert stage["log_marginal_likelihood"] == pytest.approx(
             single.log_marginal_likelihood(), abs=1e-3
         )

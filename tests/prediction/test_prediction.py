@@ -212,7 +212,10 @@ def test_std_and_cov_together_are_refused_as_in_scikit_learn():
 
 @pytest.mark.parametrize("prediction", ["pointwise", "joint"])
 @pytest.mark.parametrize("length_scale", [0.3, [0.3, 0.6]])
-def test_a_scales_last_digits_do_not_decide_a_grids_ties(prediction, length_scale):
+@pytest.mark.parametrize("tolerance", [None, "auto"])
+def test_a_scales_last_digits_do_not_decide_a_grids_ties(
+    prediction, length_scale, tolerance
+):
     points = np.indices((30, 30)).reshape(2, -1).T * 0.037
     is_hidden = np.hypot(*(points - 0.5).T) < 0.3
     X = points[~is_hidden]
@@ -221,6 +224,7 @@ def test_a_scales_last_digits_do_not_decide_a_grids_ties(prediction, length_scal
     def predict(nudge):
         matern = Matern(np.multiply(length_scale, 1 + nudge).tolist(), nu=0.5)
         gp = fixed(matern, mean="zero", prediction=prediction, n_neighbors_predict=10)
+        gp.set_params(approximation_tol=tolerance)
         return gp.fit(X, y).predict(points[is_hidden])
 
     for nudge in (1e-13, 1e-12, 1e-11):

@@ -37,7 +37,8 @@ def interface():
     """Map names to their arguments, joined by semicolons. Attributes have none."""
     found = {}
     for name, item in public_objects().items():
-        found[name] = "; ".join(arguments(item))
+        is_warning = isinstance(item, type) and issubclass(item, Warning)
+        found[name] = "" if is_warning else "; ".join(arguments(item))
         for owner in getattr(item, "__mro__", []):
             if owner.__module__.startswith("sklearn_vecchia"):
                 # scikit-learn generates the methods that request metadata.

@@ -8,6 +8,7 @@ from ..covariance.program import Program, fill_covariance, project
 from ..jit import Flags, Floats, Integers, entry_point, subroutine
 from ..vectors.emitter import LANES
 from ..vectors.operations import padded, store
+from ..vectors.tiles import load_tile, store_tile, subtract_product
 from ..vectors.triangles import entry
 from .cholesky import factor, solve_backward
 
@@ -34,6 +35,8 @@ class Observations(NamedTuple):
     values: Floats  # (n, n_values) right-hand sides
     # (n,) the share of the noise left in a mean of repeats; empty if there are none
     shares: Floats = np.empty(0)
+    # (n, rank) the part of each point that inducing values explain, which is subtracted
+    induced: Floats = np.empty((0, 0))
 
 
 class Workspace(NamedTuple):
@@ -48,6 +51,7 @@ class Workspace(NamedTuple):
     planes: Floats
     responses: Integers
     panels: Floats
+    induced: Floats  # a panel, as high as the rank, per eight members
 
 
 @subroutine
@@ -61,6 +65,28 @@ def gather(
         work.shares[member] = data.shares[row] if len(data.shares) else 1.0
         for feature in range(data.points.shape[1]):
             work.points[member, feature] = data.points[row, feature]
+        if len(data.induced):
+            _place_induced(data.induced[row], member, work)
+
+
+@subroutine
+def _place_induced(loadings: Floats, member: int, work: Workspace) -> None:
+    panel, lane = work.induced[member >> 3], member & (LANES - 1)
+    for index in range(len(loadings)):
+        panel[index * LANES + lane] = loadings[index]
+
+
+@subroutine
+def _subtract_induced(matrix: Floats, induced: Floats, size: int) -> None:
+    rank = induced.shape[1] // LANES
+    for column in range(0, size, LANES):
+        for row in range(0, column + LANES, LANES):
+            place = entry(row, column)
+            tile = load_tile(matrix, place)
+            tile = subtract_product(
+                tile, induced, row * rank, 1, LANES, induced, column * rank, rank
+            )
+            store_tile(matrix, place, tile)
 
 
 @subroutine
@@ -88,6 +114,8 @@ def factor_block(
                 matrix[place] + work.noise[member] * work.shares[member]
             )
             matrix[place] = work.diagonal[member] * (1.0 + jitter)
+        if work.induced.shape[1]:
+            _subtract_induced(matrix, work.induced, size)
         for value in range(values.shape[1]):
             top = entry(0, size + value)
             for member in range(n_pivots):
@@ -165,35 +193,48 @@ def kriging_weights(
     program: Program,
     supplied: Floats,
     data: Observations,
-    queries: Floats,
+    queries: Observations,
     neighbors: Integers,
     work: Workspace,
     weights: Floats,
     variances: Floats,
     jitters: Floats,
 ) -> None:
-    """Regress each query's latent value on its neighbours, which -1 pads."""
+    """Regress each query's latent value on its neighbours, which -1 pads.
+
+    A row of `variances` is given the first quarter, the first half and all of them.
+    """
     matrix, panel = work.planes[0], work.panels[0]
-    for query in range(len(queries)):
+    for query in range(len(neighbors)):
         count = neighbors.shape[1]
         while count > 0 and neighbors[query, count - 1] < 0:
             count -= 1
         members = neighbors[query][:count]
         gather(data, members, program.nugget, work)
         work.noise[count] = 0.0
-        for feature in range(queries.shape[1]):
-            work.points[count, feature] = queries[query, feature]
+        for feature in range(queries.points.shape[1]):
+            work.points[count, feature] = queries.points[query, feature]
+        if len(queries.induced):
+            _place_induced(queries.induced[query], count, work)
         jitters[query] = factor_block(
             program, supplied, data.values, members, count + 1, work
         )
         supplied = supplied[(count + 1) * (count + 1) :]
 
         variance = work.diagonal[count]
+        if len(queries.induced):
+            for loading in queries.induced[query]:
+                variance -= loading * loading
+        variances[query, 0] = variances[query, 1] = variance
         for member in range(padded(count)):
             loading = matrix[entry(member, count)] if member < count else 0.0
             variance -= loading * loading
             store(panel, member * LANES, loading)
-        variances[query] = 0.0 if variance < 0.0 else variance
+            if 4 * member < count:
+                variances[query, 0] = variance
+            if 2 * member < count:
+                variances[query, 1] = variance
+        variances[query, 2] = variance
         solve_backward(matrix, work.inverse_diagonal, panel, padded(count))
         for member in range(count):
             weights[query, member] = panel[member * LANES]

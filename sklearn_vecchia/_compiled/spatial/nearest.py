@@ -163,6 +163,7 @@ def merge_nearest(
     more_neighbors: Integers,
     more_distances: Floats,
     merged: Integers,
+    merged_distances: Floats,
 ) -> None:
     """Keep the nearest of two sorted lists per query; ties go to the first list."""
     for query in range(len(merged)):
@@ -176,9 +177,11 @@ def merge_nearest(
                 has_second and more_distances[query, second] < distances[query, first]
             ):
                 merged[query, rank] = neighbors[query, first]
+                merged_distances[query, rank] = distances[query, first]
                 first += 1
             elif has_second:
                 merged[query, rank] = more_neighbors[query, second]
+                merged_distances[query, rank] = more_distances[query, second]
                 second += 1
             else:
-                merged[query, rank] = -1
+                merged[query, rank], merged_distances[query, rank] = -1, math.inf

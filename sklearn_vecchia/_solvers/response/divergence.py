@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg, sparse
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._backends import THREADS, collect, spans
+from ..._algebra.dense import widened
+from ..._algebra.sparse import Rows
+from ..._backends import THREADS, spans
 from ..._compiled.algebra.likelihood import NUGGET
-from ..._compiled.algebra.substitution import substitute
 from ..._compiled.jit import Floats, Integers
-from ..._compiled.vectors.operations import aligned_zeros
-from ..._compiled.vectors.tiles import TILE_SIZE
 from ..._covariance.lowering import lower
 from ..._covariance.workspace import report_jitter
 from ..._input.dataset import Dataset
@@ -154,16 +153,7 @@ def _precision_change(
 
 
 def _product(matrix: sparse.csr_array, dense: Floats) -> Floats:
-    """Multiply, as a substitution whose parents all lie in a first, given half."""
-    size, product = len(dense), np.empty_like(dense)
-    starts = np.r_[np.zeros(size, np.int64), matrix.indptr]
-    parents = matrix.indices.astype(np.int32)
-
-    def multiply(span: slice) -> None:
-        values, width = aligned_zeros(2 * size, TILE_SIZE), span.stop - span.start
-        values[:size, :width] = dense[:, span]
-        substitute(starts, parents, matrix.data, values, size, 2 * size)
-        product[:, span] = values[size:, :width]
-
-    collect(THREADS, multiply, spans(size, TILE_SIZE))
-    return product
+    rows = Rows(
+        matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
+    )
+    return rows.times(widened(dense))[:, : len(dense)]

@@ -22,9 +22,10 @@ from ..._structure.remote import (
     shipped_bundles,
 )
 from ..._structure.shards import build_shards
+from ..._structure.sites import Sites
 from ..._structure.steps import Steps, Structure
 from ..interface import Evaluation
-from ..posterior import MeanEstimate, Posterior
+from ..posterior import MeanEstimate, Posterior, local_posterior
 from .likelihood import evaluate_bundles
 
 _N_SEGMENTS = 512
@@ -55,9 +56,11 @@ class ResponseSolver:
         n_neighbors: int,
         steps: Steps,
         backend: Backend,
+        is_steadied: bool = False,
     ) -> Self:
         """Order, search and group in the kernel's metric."""
         metric = Metric.of(kernel, dataset.n_columns)
+        metric = metric.steadied() if is_steadied else metric
         is_remote = backend.is_remote and can_run_remotely(steps)
         if not is_remote:
             _require_room(len(dataset), steps, n_neighbors)
@@ -100,8 +103,8 @@ class ResponseSolver:
             self.bundles = self._lay_out(lowered.features)
         return evaluate_bundles(self.dataset, lowered, self.bundles, self.backend)
 
-    def posterior(self, kernel: Kernel, mean: MeanEstimate) -> Posterior:
-        return Posterior.given(self.dataset.unpooled or self.dataset, kernel, mean)
+    def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
+        return local_posterior(self.dataset, self.order, sites, mean)
 
     def suits(self, kernel: Kernel) -> bool:
         return self.yardstick is None or self.yardstick.suits(kernel)

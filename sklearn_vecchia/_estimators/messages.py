@@ -1,0 +1,50 @@
+"""What an estimator tells its user about a result that may be poor."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._fitting.scoring import Outcome
+from .._fitting.stages import Stage
+from .._input.caller import outside_stacklevel
+from .._prediction.ladder import Ladder
+from .._solvers.posterior import Posterior
+from ..exceptions import ApproximationWarning
+
+
+def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
+    """Name each stage that did not converge."""
+    for stage in stages:
+        if stage.outcome is not Outcome.CONVERGED:
+            cause = (
+                "no step raised the likelihood further, probably because of rounding "
+                "error. Allow more noise, or center X if the kernel has a DotProduct"
+                if stage.outcome is Outcome.STALLED
+                else f"it reached max_iter={max_iter}. Increase max_iter"
+            )
+            warnings.warn(
+                f"The optimizer did not converge with {stage.n_neighbors} "
+                f"neighbors: {cause}.",
+                ConvergenceWarning,
+                stacklevel=outside_stacklevel(),
+            )
+
+
+def warn_of_excess(
+    excess: float, tolerance: float, where: str, posterior: Posterior, ladder: Ladder
+) -> None:
+    """Say how far off predictions are, if that is beyond the tolerance."""
+    if excess <= tolerance:
+        return
+    rank = posterior.sites.induced.shape[1]
+    warnings.warn(
+        f"At {where}, the latent field's RMSE is an estimated {excess:.0%} above the exact "
+        f"Gaussian process's. A cost cap stopped the refinement short of "
+        f"approximation_tol={tolerance:g}. To get closer, set "
+        f"n_neighbors_predict={2 * (ladder.largest(rank) + 1)} or fit with "
+        f"n_inducing={max(2 * rank, 512)}. To accept it, set "
+        f"approximation_tol={np.ceil(150 * excess) / 100:g}.",
+        ApproximationWarning,
+        stacklevel=outside_stacklevel(),
+    )
