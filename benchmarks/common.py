@@ -135,6 +135,16 @@ def modis() -> tuple[Data, Data]:
     return train, fetched(fetch_modis_temperature, subset="test")
 
 
+def table(name: str) -> Any:
+    """Read `name`.csv.gz from the folder that SKLEARN_VECCHIA_DATA names."""
+    import pandas as pd
+
+    path = Path(os.environ.get("SKLEARN_VECCHIA_DATA", ""), f"{name}.csv.gz")
+    if not path.is_file():
+        raise DataUnavailableError(f"SKLEARN_VECCHIA_DATA holds no {path.name}.")
+    return pd.read_csv(path)
+
+
 def terrain(n: int) -> Data:
     """Sample elevations from matplotlib's terrain model, at pixel coordinates."""
     elevation = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]
