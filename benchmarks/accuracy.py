@@ -12,6 +12,7 @@ from .common import (
     gpboost_predict,
     modis,
     noisy_matern,
+    papers_method,
     print_table,
     rmse,
     run_studies,
@@ -81,7 +82,7 @@ def coverage() -> None:
     for criterion in ("ml", "reml"):
         hits = []
         for field in fields.T:
-            gp = Vecchia(noisy_matern(1.5), covariates=[2], criterion=criterion)
+            gp = papers_method(noisy_matern(1.5), covariates=[2], criterion=criterion)
             gp.fit(X, field + coefficients[0] + coefficients[1] * X[:, 2])
             errors = (
                 np.r_[gp.intercept_, gp.coef_, gp.kernel_.theta]

@@ -113,6 +113,13 @@ def rmse(predicted: np.ndarray, observed: np.ndarray) -> float:
     return float(np.sqrt(np.mean((predicted - observed) ** 2)))
 
 
+def papers_method(kernel: Kernel | None = None, **parameters: Any) -> Vecchia:
+    """Make a regressor that adds nothing to release 1's method, in any release."""
+    gp = Vecchia(kernel, **parameters)
+    gp.approximation_tol = None
+    return gp
+
+
 def noisy_matern(nu: float, length_scale: Any = 1.0, noise: float = 1.0) -> Kernel:
     """Build the usual three-parameter kernel; the defaults are those of its parts."""
     return ConstantKernel() * Matern(length_scale, nu=nu) + WhiteKernel(noise)

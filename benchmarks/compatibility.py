@@ -11,22 +11,22 @@ from sklearn.gaussian_process.kernels import (
     WhiteKernel,
 )
 
-from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, SpaceTimeMatern
 
-from .common import noisy_matern, print_table, run_studies, simulate, timed, uniform
+from .common import (
+    noisy_matern,
+    papers_method,
+    print_table,
+    run_studies,
+    simulate,
+    timed,
+    uniform,
+)
 from .release import RELEASE_1, best_times, running
 
 
 class PythonKernel(RBF):
     """A subclass, which is therefore not compiled."""
-
-
-def papers_method(**parameters: Any) -> Vecchia:
-    """Make a regressor that adds nothing to release 1's method, in any release."""
-    gp = Vecchia(**parameters)
-    gp.approximation_tol = None
-    return gp
 
 
 def all_results(X: np.ndarray, y: np.ndarray, parameters: dict[str, Any]) -> np.ndarray:

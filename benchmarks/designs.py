@@ -130,6 +130,47 @@ LOCAL = [
 ]
 
 
+def ship_tracks(rng: Generator, n: int) -> Design:
+    headings = np.cumsum(
+        0.05 * rng.normal(size=(20, n // 20)), axis=1
+    ) + 7 * rng.random((20, 1))
+    steps = np.stack([np.cos(headings), np.sin(headings)], axis=-1) * 30 / n
+    X = (rng.random((20, 1, 2)) + np.cumsum(steps, axis=1)).reshape(-1, 2)
+    return X, rng.random((N_QUERIES, 2)), Matern(0.15, nu=2.5) + White(0.02)
+
+
+def towns(rng: Generator, n: int) -> Design:
+    town = rng.zipf(1.5, n) % 60
+    X = rng.random((60, 2))[town] + 0.01 * rng.normal(size=(n, 2))
+    kernel = Matern(0.3, nu=1.5) + 0.2 * Matern(0.01, nu=0.5) + White(0.5)
+    return X, rng.random((N_QUERIES, 2)), kernel
+
+
+def boreholes(rng: Generator, n: int) -> Design:
+    X = crossed(rng.random((50, 2)), np.linspace(0, 1, n // 50))
+    return X, rng.random((N_QUERIES, 3)), Matern([0.6, 0.6, 0.08], nu=2.5) + White(0.01)
+
+
+def daily_cycle_map(rng: Generator, n: int) -> Design:
+    X, ahead = rng.random((n, 3)) * [1, 1, 20], rng.random((N_QUERIES, 3))
+    ahead[:, 2] += 21
+    cycle = Columns(RBF(0.4), [0, 1]) * Columns(ExpSineSquared(1.0, 1.0), [2])
+    return X, ahead, cycle + 0.1 * Matern([0.3, 0.3, 0.5], nu=1.5) + White(0.05)
+
+
+def varying_slope(rng: Generator, n: int) -> Design:
+    X, queries = (
+        np.c_[rng.random((count, 2)), rng.normal(size=count)]
+        for count in (n, N_QUERIES)
+    )
+    slope = Columns(Matern(0.3, nu=2.5), [0, 1]) * Columns(DotProduct(1e-3), [2])
+    return X, queries, slope + Columns(Matern(0.1, nu=1.5), [0, 1]) + White(0.1)
+
+
+# These were written after the method was fixed.
+UNSEEN = [ship_tracks, towns, boreholes, daily_cycle_map, varying_slope]
+
+
 @dataclass(frozen=True)
 class Truth:
     """Simulated targets, and the exact answer at the queries."""

@@ -35,6 +35,7 @@ from .common import (
     median_time,
     modis,
     noisy_matern,
+    papers_method,
     print_table,
     run_studies,
     simulate,
@@ -53,7 +54,9 @@ def gradient() -> None:
     ]:
         kernel, X = noisy_matern(1.5, length_scale, 0.1), uniform(100_000, n_dimensions)
         evaluate = (
-            Vecchia(kernel, optimizer=None).fit(X, X[:, 0]).log_marginal_likelihood
+            papers_method(kernel, optimizer=None)
+            .fit(X, X[:, 0])
+            .log_marginal_likelihood
         )
         value, both = (
             median_time(partial(evaluate, kernel.theta, wanted), 9)[0]
@@ -135,7 +138,7 @@ def fit_and_predict(path: str, repeats: int) -> list[float]:
     warnings.simplefilter("ignore")
     with np.load(path) as data:
         X, y = data["X"], data["y"]
-    Vecchia(noisy_matern(0.5)).fit(X[:100], y[:100]).predict(X[:100])
+    Vecchia(noisy_matern(0.5)).fit(X[:2000], y[:2000]).predict(X[:100])
 
     def once() -> list[float]:
         fitting, gp = timed(lambda: Vecchia(noisy_matern(0.5)).fit(X, y))
@@ -280,7 +283,7 @@ def flops() -> None:
     print(f"Peak: {peak / 1e9:.1f} GFlop/s in a bare loop, {blas / 1e9:.1f} in BLAS.\n")
 
     X, kernel = uniform(100_000), noisy_matern(0.5, 0.1, 0.1)
-    gp = Vecchia(kernel, mean="zero", optimizer=None, n_jobs=1).fit(X, X[:, 0])
+    gp = papers_method(kernel, mean="zero", optimizer=None, n_jobs=1).fit(X, X[:, 0])
     sizes = np.zeros(gp.groups_.max() + 1)
     np.maximum.at(sizes, gp.groups_, np.diff(gp.inverse_cholesky().indptr))
     # An entry takes 35 operations: 6 for the distance, 29 for its root and exponential.

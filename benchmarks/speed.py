@@ -19,6 +19,7 @@ from .common import (
     median_time,
     modis,
     noisy_matern,
+    papers_method,
     print_table,
     rmse,
     run_studies,
@@ -44,7 +45,7 @@ def likelihood() -> None:
         kernel = noisy_matern(nu, 0.1, 0.1)
         X, y = simulate(uniform(100_000), kernel)
         gp, peer = (
-            Vecchia(kernel, mean="zero", optimizer=None).fit(X, y),
+            papers_method(kernel, mean="zero", optimizer=None).fit(X, y),
             gpboost_model(X, nu),
         )
         ours = partial(gp.log_marginal_likelihood, kernel.theta)
@@ -78,12 +79,12 @@ def setup() -> None:
 def compare_fits(name: str, data: Data, nu: float) -> None:
     """Fit from default starts, and judge both estimates by one sharper likelihood."""
     X, y = data
-    ours, gp = median_time(lambda: Vecchia(noisy_matern(nu)).fit(X, y))
+    ours, gp = median_time(lambda: papers_method(noisy_matern(nu)).fit(X, y))
     theirs, peer = median_time(
         lambda: gpboost_model(X, nu).fit(y, np.ones((len(y), 1))), 3
     )
     noise, variance, length_scale = np.ravel(peer.get_cov_pars(format_pandas=False))[:3]
-    judge = Vecchia(gp.kernel_, n_neighbors=100, optimizer=None).fit(X, y)
+    judge = papers_method(gp.kernel_, n_neighbors=100, optimizer=None).fit(X, y)
     lead = judge.log_marginal_likelihood() - judge.log_marginal_likelihood(
         np.log([variance, length_scale, noise])
     )
@@ -104,7 +105,7 @@ def modis_fit() -> None:
 def prediction() -> None:
     """Pointwise mean and standard deviation of the MODIS test set, at one estimate."""
     (X, y), (queries, truth) = modis()
-    gp, peer = Vecchia(noisy_matern(0.5)).fit(X, y), gpboost_model(X, 0.5)
+    gp, peer = papers_method(noisy_matern(0.5)).fit(X, y), gpboost_model(X, 0.5)
     ours, (mean, _) = median_time(lambda: gp.predict(queries, return_std=True))
     options = {"y": y - gp.intercept_, "cov_pars": np.exp(gp.kernel_.theta)[[2, 0, 1]]}
     theirs, found = median_time(lambda: gpboost_predict(peer, queries, **options), 3)

@@ -19,7 +19,9 @@ truth = ConstantKernel(4.0) * Matern(5.0, nu=0.8) + WhiteKernel(0.3)
 y = VecchiaGaussianProcessRegressor(truth).sample_y(X)[:, 0]
 
 kernel = ConstantKernel() * Matern(nu_bounds=(0.2, 5)) + WhiteKernel()
-gp = VecchiaGaussianProcessRegressor(kernel, n_neighbors=[5, 10, 20, 40, 60])
+gp = VecchiaGaussianProcessRegressor(
+    kernel, n_neighbors=[5, 10, 20, 40, 60], approximation_tol=None
+)
 gp.fit(X[5000:], y[5000:])
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")

@@ -81,9 +81,7 @@ def excess_error(estimator: VecchiaGaussianProcessRegressor, X: ArrayLike) -> Fl
         own, exact = model.errors(
             coordinates, estimator.n_neighbors_predict, backend, effort=4
         )
-    # Differences this small are rounding error, as at a noise-free training row.
-    floor = 1e-12 * model.kernel.diag(coordinates) + 1e-300
-    return np.sqrt((own + floor) / (exact + floor)) - 1
+    return np.sqrt((own + 1e-300) / (exact + 1e-300)) - 1
 
 
 @validate_params(

@@ -105,7 +105,9 @@ def jason3() -> None:
     )
     counts, rows = list(range(10, 101, 10)), []
     for name, steps in variants.items():
-        gp = Vecchia(kernel, n_neighbors=counts, random_state=0, **steps).fit(*data)
+        gp = Vecchia(
+            kernel, n_neighbors=counts, approximation_tol=None, random_state=0, **steps
+        ).fit(*data)
         estimates = np.array(
             [in_the_papers_terms(stage["kernel"]) for stage in gp.history_]
         )

@@ -51,5 +51,6 @@ def approximation(
         mean="zero",
         alpha=0,
         optimizer=None,
+        approximation_tol=None,
         random_state=0,
     )

@@ -16,6 +16,7 @@ from .geometry import Metric, embed
 from .lowering import LoweredKernel, lower, uniform_noise
 from .workspace import supplied_matrices, workspace
 
+_RESOLUTION = 1e-12
 _NO_VALUES = np.empty((0, 0))
 # How much of one doubling's gain the next one repeats, at least and at most.
 _PERSISTENCE = (0.3, 0.9)
@@ -97,6 +98,10 @@ class Covariance:
     def variances(self, coordinates: Floats) -> Floats:
         """Compute the prior variance of the latent process."""
         return np.maximum(self.kernel.diag(coordinates) - self.noise(coordinates), 0.0)
+
+    def resolution(self, coordinates: Floats) -> Floats:
+        """Return the differences between conditional variances that rounding hides."""
+        return _RESOLUTION * self.kernel.diag(coordinates) + 1e-300
 
     def regress(
         self, data: Observations, queries: Observations, neighbors: Integers

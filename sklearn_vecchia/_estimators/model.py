@@ -183,7 +183,10 @@ class Model:
             n_nearest, posterior.n_sites, "n_neighbors_predict"
         )
         own = field_moments(coordinates, posterior, self.ladder(count), backend).field
-        return own, np.minimum(reference.variances(coordinates), own)
+        exact = reference.variances(coordinates) + posterior.covariance.resolution(
+            coordinates
+        )
+        return own, np.minimum(exact, own)
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Return intercepts, coefficients and their covariance, in the units of y.

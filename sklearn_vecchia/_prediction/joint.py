@@ -29,9 +29,6 @@ from .ladder import Ladder, excess_of
 from .pointwise import chunk_size, predict_pointwise
 from .queries import Queries
 
-# Close latent values of a smooth process are collinear in floating point. This share of
-# the variance, as noise on them, keeps the weights small.
-_LATENT_NUGGET = 1e-12
 _N_SCOUTS = 128
 _FLOOR_SHARE, _FLOOR_POSITION = 0.1, 20_000
 
@@ -133,7 +130,9 @@ class _Chain:
             posterior.sites,
             queries.coordinates,
         )
-        nugget = _LATENT_NUGGET * covariance.kernel.diag(coordinates) + 1e-300
+        # Close latent values of a smooth process are collinear in floating point. A
+        # little noise on them keeps the weights small.
+        nugget = covariance.resolution(coordinates)
         own, views, excess = posterior.embed(coordinates), [], 0.0
         floors = 100 * nugget
         data = Observations(
@@ -209,7 +208,8 @@ def _regress_chunk(
         n_sites + positions,
         chain.nearest(positions),
         lambda rows, size: chain.draw(positions[rows], size),
-        lambda rows, *_: chain.floors[positions[rows]],
+        lambda rows, *_: np.zeros(len(rows)),
+        chain.floors[positions],
     )
     parts = np.hstack(posterior.interpolate(data, own, found.neighbors, found.weights))
     lowest = n_sites if posterior.field is None else 0

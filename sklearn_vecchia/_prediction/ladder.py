@@ -55,10 +55,12 @@ class Ladder:
         nearest: tuple[Integers, Floats],
         draw: Callable[[Integers, int], Integers],
         shared_variances: Callable[[Integers, Integers, Floats], Floats],
+        floors: Floats | float,
     ) -> Conditioned:
         """Start from the `nearest`, and go on to pools that ``draw(rows, size)`` gives.
 
         ``shared_variances(rows, neighbors, weights)`` is the rest of those rows' variance.
+        Beside `floors`, a small enough error does not count.
         """
         neighbors, distances = nearest
         first = covariance.regress(data, queries, neighbors)
@@ -74,7 +76,9 @@ class Ladder:
         limits = np.where(is_trusted, first.limit(n_candidates), 0.0)
         most = (1 + _MARGIN * self.tolerance) ** 2
         for size in self._sizes(data.induced.shape[1]):
-            rows = np.flatnonzero(variances + shared > most * (limits + shared))
+            rows = np.flatnonzero(
+                variances + shared > most * (limits + shared + floors)
+            )
             if not len(rows):
                 break
             pools = draw(rows, size)

@@ -35,6 +35,9 @@ def _predict_chunk(
             queries.coordinates[rows], queries.scaled[rows], size, ladder.mix
         )
 
+    floors = (
+        0.0 if ladder.tolerance is None else covariance.resolution(queries.coordinates)
+    )
     found = ladder.climb(
         covariance,
         posterior.sites,
@@ -45,6 +48,7 @@ def _predict_chunk(
         lambda rows, *regression: posterior.shared_variances(
             some_of(embedded, rows), *regression
         ),
+        floors,
     )
     interpolated, _ = posterior.interpolate(
         posterior.sites, embedded, found.neighbors, found.weights
@@ -56,7 +60,7 @@ def _predict_chunk(
     variances = field + np.einsum("ij,ij->i", loadings, loadings)
     if include_noise:
         variances += covariance.noise(queries.coordinates)
-    limits = np.minimum(found.limits + found.shared, field)
+    limits = np.minimum(found.limits + found.shared + floors, field)
     return Moments(mean, variances, field, limits), found.jitter
 
 

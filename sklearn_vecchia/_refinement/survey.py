@@ -71,7 +71,10 @@ class Survey:
             covariance.regress(data, queries, np.ascontiguousarray(part))
             for part in np.hsplit(sets, [neighbors.shape[1]])
         )
-        return own.variances, np.minimum(rich.limit(self.positions), own.variances)
+        floors = covariance.resolution(self.sites.coordinates[self.positions])
+        return own.variances, np.minimum(
+            rich.limit(self.positions) + floors, own.variances
+        )
 
     def loss(
         self, variances: Floats, limits: Floats, noise: Floats | None = None
