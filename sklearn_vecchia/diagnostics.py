@@ -24,7 +24,8 @@ from ._estimators.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.roles import ColumnRoles
 from ._estimators.training import TrainingData
 from ._fitting.starts import prior_kernel
-from ._input.arrays import column_names, read_features, read_variances
+from ._input.arrays import read_features, read_per_row
+from ._input.containers import column_names
 from ._input.dataset import Dataset
 from ._input.limits import LimitError, require_memory
 from ._sklearn import Interval, check_parameters, validate_params
@@ -261,7 +262,7 @@ class _Study:
             if X is None
             else read_features(estimator, X, reset=False)
         )
-        structure = None
+        structure = weights = None
         if estimator.__sklearn_is_fitted__():
             model = estimator._fitted_model()
             kernel, covariates, noise = (
@@ -270,16 +271,16 @@ class _Study:
                 model.data.noise,
             )
             if np.array_equal(rows, model.data.X):
-                structure = model.structure
-            elif len(noise) > 1:
+                structure, weights = model.structure, model.data.weights
+            elif len(noise) > 1 or model.data.weights is not None:
                 raise ValueError(
-                    "The estimator has a noise variance per training row, so X "
+                    "The estimator has a noise variance or weight per training row, so X "
                     "must be its training rows."
                 )
         else:
             kernel, noise = (
                 prior_kernel(estimator.kernel),
-                read_variances(estimator.alpha, len(rows), "alpha"),
+                read_per_row(estimator.alpha, len(rows), "alpha"),
             )
             covariates = parameters.covariate_columns(
                 estimator.covariates, rows.shape[1], column_names(X)
@@ -288,7 +289,7 @@ class _Study:
         roles = ColumnRoles.without_mean(covariates, rows.shape[1])
         zeros = np.zeros((len(rows), 1))
         dataset = TrainingData(
-            rows, zeros, roles, noise, False, np.zeros(1), np.ones(1)
+            rows, zeros, roles, noise, False, np.zeros(1), np.ones(1), weights
         ).dataset
         count = parameters.neighbor_counts(estimator.n_neighbors)[-1]
         steps = parameters.steps_of(

@@ -157,7 +157,7 @@ class Covariance:
         size = self.queries_per_chunk(neighbors.shape[1], THREADS)
         for span in spans(len(neighbors), size * (1 if self.latent.fallback else 8)):
             blocks = (
-                np.vstack([data.points[rows[rows >= 0]], point])
+                (np.vstack([data.points[rows[rows >= 0]], point]), None)
                 for rows, point in zip(neighbors[span], points[span], strict=True)
             )
             yield span, supplied_matrices(self.latent, blocks)

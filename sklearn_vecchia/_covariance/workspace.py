@@ -1,6 +1,5 @@
 """What every call of the block routine needs: memory, input from Python, and a verdict."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,8 +14,9 @@ from .._compiled.jit import Floats
 from .._compiled.vectors.emitter import LANES
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .._compiled.vectors.triangles import triangle_size
+from .._input.caller import warn_caller
 from .._input.limits import require_memory
-from .lowering import LoweredKernel
+from .lowering import LoweredKernel, added_noise
 
 
 def workspace(
@@ -46,22 +46,35 @@ def workspace(
     )
 
 
-def supplied_matrices(lowered: LoweredKernel, blocks: Iterable[Floats]) -> Floats:
-    """Call a kernel that is not compiled on the points of each block."""
-    if lowered.fallback is None:
+def supplied_matrices(
+    lowered: LoweredKernel, blocks: Iterable[tuple[Floats, Floats | None]]
+) -> Floats:
+    """Call a kernel that is not compiled on each block's points.
+
+    A block may come with the share of the kernel's white noise that each point has.
+    """
+    if (kernel := lowered.fallback) is None:
         return np.empty(0)
     matrices = []
     n_theta, n_directions = lowered.jacobian.shape
-    for points in blocks:
+    level, by_level = added_noise(kernel, len(lowered.features))
+    for points, shares in blocks:
         square = (len(points), len(points))
         if n_theta and n_directions:
-            matrix, gradient = lowered.fallback(points, eval_gradient=True)
-            gradient = _checked(gradient, (*square, n_theta), lowered.fallback)
-            matrices += [_checked(matrix, square, lowered.fallback), gradient.T]
+            matrix, gradient = kernel(points, eval_gradient=True)
+            gradient = _checked(gradient, (*square, n_theta), kernel)
+            planes = np.concatenate(
+                [_checked(matrix, square, kernel)[None], gradient.T], dtype=float
+            )
         else:
-            matrix = lowered.fallback(points, points if lowered.is_latent else None)
-            matrices.append(_checked(matrix, square, lowered.fallback))
-    return np.concatenate(matrices, axis=None, dtype=float)
+            matrix = kernel(points, points if lowered.is_latent else None)
+            planes = np.array([_checked(matrix, square, kernel)], dtype=float)
+        if shares is not None:
+            changes = np.outer(np.r_[level, by_level][: len(planes)], shares - 1)
+            places = np.arange(len(points))
+            planes[:, places, places] += changes
+        matrices.append(planes)
+    return np.concatenate(matrices, axis=None)
 
 
 def _checked(array: Any, shape: tuple[int, ...], kernel: Kernel) -> Floats:
@@ -82,11 +95,10 @@ def report_jitter(jitter: float, kernel: Kernel, warn: bool = True) -> None:
             "valid in this many dimensions, add a WhiteKernel, or increase alpha."
         )
     if warn and jitter > 0:
-        warnings.warn(
+        warn_caller(
             "Some covariance blocks were singular in floating point, so a relative "
             f"jitter of up to {jitter:.0e} was added to their diagonals. The cause is "
             "repeated points, or a very smooth kernel, with too little noise. Add a "
             "WhiteKernel to the kernel, or increase alpha.",
             LinAlgWarning,
-            stacklevel=2,
         )

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
@@ -152,6 +152,11 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         self._model = model
 
     @property
+    def coef_names_(self) -> NDArray[np.object_]:
+        """The name of each entry of `coef_`, of shape (n_terms,)."""
+        return np.array(self._fitted_model().data.coef_names(), dtype=object)
+
+    @property
     def order_(self) -> Integers:
         """The training row at each position, of shape (n_samples,)."""
         return self._fitted_model().order
@@ -168,7 +173,10 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
 
     @property
     def theta_cov_(self) -> Floats:
-        """The inverse Fisher information of ``kernel_.theta``: (n_dims, n_dims)."""
+        """The inverse information of ``kernel_.theta``, of shape (n_dims, n_dims).
+
+        It is Fisher's or, with inducing points or the latent solver, the observed one.
+        """
         model = self._fitted_model()
         if model.information is None:
             with self._running() as backend:
@@ -177,7 +185,13 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
 
     @property
     def approximation_(self) -> Bunch:
-        """What the fit used, and its estimated ``excess_error`` over the exact model."""
+        """How close the fit is to the exact model, and what it used.
+
+        ``excess_error`` is the estimated share by which the latent RMSE exceeds the exact
+        model's at typical queries. ``n_inducing`` counts inducing points, and ``solver``
+        is "response" or "latent". With ``approximation_tol=None``, the first use measures
+        the error, which may take longer than the fit.
+        """
         model = self._fitted_model()
         if model.excess is None:
             with self._running() as backend:
@@ -198,7 +212,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         eval_gradient: bool = False,
         clone_kernel: bool = True,
     ) -> float | tuple[float, Floats]:
-        """Evaluate the criterion on the fitted ordering, neighbours and groups.
+        """Evaluate the criterion on the fitted approximation, with its refinements.
 
         Parameters
         ----------

@@ -1,13 +1,11 @@
 """What an estimator tells its user about a result that may be poor."""
 
-import warnings
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._fitting.scoring import Outcome
 from .._fitting.stages import Stage
-from .._input.caller import outside_stacklevel
+from .._input.caller import warn_caller
 from .._prediction.ladder import Ladder
 from .._solvers.posterior import Posterior
 from ..exceptions import ApproximationWarning
@@ -23,11 +21,10 @@ def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
                 if stage.outcome is Outcome.STALLED
                 else f"it reached max_iter={max_iter}. Increase max_iter"
             )
-            warnings.warn(
+            warn_caller(
                 f"The optimizer did not converge with {stage.n_neighbors} "
                 f"neighbors: {cause}.",
                 ConvergenceWarning,
-                stacklevel=outside_stacklevel(),
             )
 
 
@@ -38,7 +35,7 @@ def warn_of_excess(
     if excess <= tolerance:
         return
     rank = posterior.sites.induced.shape[1]
-    warnings.warn(
+    warn_caller(
         f"At {where}, the latent field's RMSE is an estimated {excess:.0%} above the exact "
         f"Gaussian process's. A cost cap stopped the refinement short of "
         f"approximation_tol={tolerance:g}. To get closer, set "
@@ -46,5 +43,4 @@ def warn_of_excess(
         f"n_inducing={max(2 * rank, 512)}. To accept it, set "
         f"approximation_tol={np.ceil(150 * excess) / 100:g}.",
         ApproximationWarning,
-        stacklevel=outside_stacklevel(),
     )

@@ -12,7 +12,7 @@ from .._backends.settings import thread_count
 from .._compiled.jit import Floats
 from .._covariance.workspace import report_jitter
 from .._fitting.starts import prior_kernel
-from .._input.arrays import read_rows
+from .._input.arrays import read_any_table
 from .._input.limits import (
     MAX_COVARIANCE_ROWS,
     LimitError,
@@ -26,6 +26,7 @@ from .._prediction.pointwise import predict_pointwise
 from .._prediction.queries import Queries
 from .._prediction.sampling import draws_per_batch, sample
 from .._solvers.posterior import Posterior
+from .coverage import Coverage
 from .messages import warn_of_excess
 from .model import Model
 from .roles import ColumnRoles
@@ -50,6 +51,7 @@ class Predictor:
     backend: Backend
     has_warned: bool = False  # of singular blocks, during the fit
     known_excess: float = 0.0  # as the fit measured it
+    coverage: Coverage | None = None
 
     @classmethod
     def of_model(
@@ -66,6 +68,7 @@ class Predictor:
             backend,
             has_warned=model.jitter > 0,
             known_excess=model.excess or 0.0,
+            coverage=data.coverage,
         )
 
     @classmethod
@@ -180,6 +183,8 @@ class Predictor:
         return draws[:, 0] if n_targets == 1 else draws
 
     def _queries(self, X: Floats) -> Queries:
+        if self.coverage is not None:
+            self.coverage.check(X)
         coordinates = self.roles.coordinates(X)
         scaled = self.posterior.covariance.metric(coordinates)
         return Queries(coordinates, scaled, self.roles.design(X))
@@ -220,7 +225,9 @@ class Predictor:
 def _mean_beside_std(rows: Any, predictor: Predictor) -> Floats:
     if not len(rows):
         return np.empty((0, 2 * len(predictor.target_scale)))
-    return np.column_stack(predictor.pointwise(read_rows(rows), return_std=True))
+    return np.column_stack(
+        predictor.pointwise(read_any_table(rows).values, return_std=True)
+    )
 
 
 def _by_target(shared: Floats, factors: Floats) -> Floats:

@@ -13,12 +13,7 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 
 from .._backends import Backend
 from .._compiled.jit import Floats
-from .._input.arrays import (
-    column_names,
-    is_dask_array,
-    read_features,
-    stand_in_row,
-)
+from .._input.arrays import is_dask_array, read_table, stand_in_row
 from .._sklearn import check_parameters
 from .._solvers.response.factor import inverse_cholesky
 from . import parameters
@@ -31,7 +26,8 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
     """Gaussian process regression for large data, by Vecchia's approximation.
 
     The points are put in order, each is conditioned on its nearest earlier neighbours,
-    and points that share neighbours are grouped (Guinness 2018). Whatever
+    and points that share neighbours are grouped (Guinness 2018). Where that is
+    measurably far from the exact model, the approximation is refined. Whatever
     :class:`~sklearn.gaussian_process.GaussianProcessRegressor` also has means the same
     here: with ``mean="zero"`` and enough neighbours, the two give the same numbers.
 
@@ -43,8 +39,8 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
         and bounds come from the data, so units do not matter. Before `fit`, None is
         scikit-learn's default prior.
     n_neighbors : int or increasing sequence of int, default=30
-        The size of each conditioning set before grouping, at most 5,000. A sequence
-        fits in stages, each started from the last.
+        The size of the likelihood's conditioning sets before grouping, at most 5,000. A
+        sequence fits in stages, each started from the last.
     ordering : str or ordering object, default="maxmin"
         "maxmin", "approximate_maxmin", "random", "coordinate", "middle_out", "none",
         or an object whose ``fit(X)`` sets ``order_``: see
@@ -55,6 +51,15 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
     grouping : bool or grouping object, default=True
         An object's ``fit(indices)`` sets ``labels_``: see
         :mod:`sklearn_vecchia.grouping`.
+    approximation_tol : float, "auto" or None, default="auto"
+        The share by which the latent field's RMSE may exceed the exact model's. The
+        estimator measures that, and adds what it takes: inducing points, better or more
+        neighbours, or the latent solver. If a cost cap stops it, it gives an
+        :class:`~sklearn_vecchia.exceptions.ApproximationWarning`. None adds nothing
+        unasked, and so is the paper's method. "auto" is 0.05, or None if `ordering`,
+        `neighbors` or `grouping` was changed.
+    n_inducing : int or "auto", default="auto"
+        The number of inducing points, or fewer if the kernel's rank is lower. 0 is none.
     mean : {"constant", "zero", "linear"}, default="constant"
         The mean, estimated by generalised least squares. "linear" is linear in the
         coordinates; on a sphere, in the three Cartesian ones.
@@ -74,12 +79,12 @@ default="fisher_scoring"
         Fisher scoring stops when a step would add less than this to the
         log-likelihood, and L-BFGS-B when one has added a thousandth of it.
     prediction : {"pointwise", "joint"}, default="pointwise"
-        "pointwise" conditions each query on its nearest training points, so no row's
+        "pointwise" conditions each query on training points alone, so no row's
         result depends on the others. "joint" also conditions on earlier queries, which
         is better inside large gaps. `sample_y` and `return_cov` are always joint.
     n_neighbors_predict : int, default=60
-        The size of a query's conditioning set, at most 5,000. In the joint law it
-        counts training points and earlier queries together.
+        The least size of a query's conditioning set, at most 5,000. In the joint law
+        it counts training points and earlier queries together.
     alpha : float or array-like of shape (n_samples,), default=1e-10
         Added to the diagonal of the training covariance. With ``kernel=None`` the
         default is left out, since that kernel has a noise floor in the units of `y`.
@@ -116,6 +121,7 @@ default="fisher_scoring"
         The constant of the mean, in the units of `y`.
     coef_ : ndarray of shape (n_terms,) or (n_targets, n_terms)
         The mean's coefficients: coordinates if it is linear, then covariates.
+        That need not be the order of the columns: see `coef_names_`.
     coef_cov_ : ndarray of shape (n_estimates, n_estimates) or \
 (n_estimates, n_estimates, n_targets)
         The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
@@ -123,6 +129,7 @@ default="fisher_scoring"
         The optimiser's iterations on the full data, over all stages.
     history_ : list of dict
         Per stage: ``n_neighbors``, ``kernel``, ``log_marginal_likelihood``, ``n_iter``.
+        The last includes any refinement.
     n_features_in_ : int
         Number of columns seen by `fit`.
     feature_names_in_ : ndarray of shape (`n_features_in_`,)
@@ -132,6 +139,9 @@ default="fisher_scoring"
     -----
     `prediction`, `n_neighbors_predict`, `n_jobs`, `backend` and `verbose` may be
     changed with `set_params` after `fit`.
+
+    `order_`, `neighbors_`, `groups_` and `inverse_cholesky` describe the paper's
+    approximation, before any refinement. `approximation_` says what was added.
 
     If some location has more rows than both `n_neighbors` and 30, the likelihood treats
     repeats exactly, and approximates only the locations' means. It is then sharper than
@@ -218,19 +228,27 @@ default="fisher_scoring"
         self.verbose = verbose
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> Self:
         """Estimate the kernel and the mean. If this fails, nothing has changed.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Coordinates and covariates. A datetime column is read as days since 1970.
+            Coordinates and covariates. Dates are read as days since 1970, periods by
+            their start, and durations as days.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             Targets. Several share the kernel, and each has its own mean.
         noise_variance : float or array-like of shape (n_samples,), default=None
             Each row's known error variance, in the units of `y` squared. Unlike an
             array `alpha`, cross-validation splits it with the rows.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Precisions, not repeat counts: each divides its row's `WhiteKernel` noise.
+            A row of weight 0 is dropped, also from `X_train_`. Queries have weight 1.
 
         Returns
         -------
@@ -238,7 +256,7 @@ default="fisher_scoring"
             The fitted regressor.
         """
         with self._fitting():
-            self._fit(TrainingData.read(self, X, y, noise_variance))
+            self._fit(TrainingData.read(self, X, y, noise_variance, sample_weight))
         return self
 
     def predict(
@@ -345,15 +363,14 @@ default="fisher_scoring"
     def _predictor(
         self, X: ArrayLike, include_noise: bool, backend: Backend
     ) -> tuple[Floats, Predictor]:
-        queries = read_features(self, X, reset=False)
+        queries, names, kinds = read_table(self, X, reset=False)
         options = (self.n_neighbors_predict, include_noise, backend)
         if self.__sklearn_is_fitted__():
+            self._model.data.check_kinds(kinds)
             return queries, Predictor.of_model(self._model, *options)
         check_parameters(self)
         n_features = queries.shape[1]
-        covariates = parameters.covariate_columns(
-            self.covariates, n_features, column_names(X)
-        )
+        covariates = parameters.covariate_columns(self.covariates, n_features, names)
         return queries, Predictor.of_prior(
             self.kernel, covariates, n_features, self.n_targets or 1, *options
         )

@@ -45,7 +45,7 @@ class ColumnRoles:
             if kernel is not None:
                 features = mean_features(parse(kernel, n_columns), n_columns)
             roles = replace(roles, linear_features=features)
-        return replace(roles, basis=MeanBasis.spanning(roles._terms(X), mean != "zero"))
+        return replace(roles, basis=MeanBasis.spanning(roles.terms(X), mean != "zero"))
 
     def coordinates(self, X: Floats) -> Floats:
         """Return the columns that the kernel sees."""
@@ -53,9 +53,23 @@ class ColumnRoles:
 
     def design(self, X: Floats) -> Floats:
         """Evaluate the basis of the mean."""
-        return self.basis.design(self._terms(X))
+        return self.basis.design(self.terms(X))
 
-    def _terms(self, X: Floats) -> Floats:
+    def term_names(self, columns: list[str]) -> list[str]:
+        """Name the terms, given the names of X's columns."""
+        coordinates = [
+            name for k, name in enumerate(columns) if k not in self.covariates
+        ]
+        linear = [
+            f"sphere {'xyz'[feature[2]]}"
+            if len(feature) > 1
+            else coordinates[feature[0]]
+            for feature in self.linear_features
+        ]
+        return linear + [columns[k] for k in self.covariates]
+
+    def terms(self, X: Floats) -> Floats:
+        """Evaluate the mean's terms, in the user's units."""
         return np.hstack(
             [embed(self.coordinates(X), self.linear_features), X[:, self.covariates]]
         )

@@ -41,6 +41,9 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
             "center": roles.basis.center,
             "rotation": roles.basis.rotation,
             "noise": data.noise,
+            "sample_weight": data.weights,
+            "names": data.names,
+            "kinds": data.kinds,
             "is_restricted": data.is_restricted,
             "target_mean": data.target_mean,
             "target_scale": data.target_scale,
@@ -129,8 +132,12 @@ def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     """Keep to the paper's method, which is all that there was."""
     attributes = attributes | {"approximation_tol": None, "n_inducing": "auto"}
     if "_model" in attributes:
+        names = attributes.get("feature_names_in_")
         attributes["_model"] = attributes["_model"] | {
             "is_estimated": attributes["n_iter_"] > 0,
+            "sample_weight": None,
+            "names": None if names is None else list(names),
+            "kinds": None,
             "tolerance": None,
             "is_screened": False,
             "mix": EVEN_MIX,
@@ -159,6 +166,9 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         is_restricted=stored["is_restricted"],
         target_mean=stored["target_mean"],
         target_scale=stored["target_scale"],
+        weights=stored["sample_weight"],
+        names=stored["names"],
+        kinds=stored["kinds"],
         least_squares=stored["least_squares"],
     )
     structure = Structure(stored["order"], stored["neighbors"], stored["groups"])

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._covariance.expression import leaves, parse
-from .._covariance.geometry import Feature
 from ..kernels import AnisotropicMatern
 from .model import Model
 
@@ -52,7 +51,7 @@ def summarize(estimator: Any, model: Model) -> Summary:
     ]
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
-    rows = [*_kernel_rows(model, estimator.theta_cov_), *_mean_rows(estimator, model)]
+    rows = [*_kernel_rows(model, estimator.theta_cov_), *_mean_rows(model)]
     summary = Summary(_as_text(facts, rows))
     summary._html = _as_html(facts, rows)
     return summary
@@ -125,23 +124,8 @@ def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
         yield name, f"{value:.6g}", error, note
 
 
-def _mean_rows(estimator: Any, model: Model) -> Iterator[Row]:
-    roles = model.data.roles
-    default_names = [f"x{column}" for column in range(estimator.n_features_in_)]
-    columns = list(getattr(estimator, "feature_names_in_", default_names))
-    coordinates = np.delete(columns, roles.covariates)
-
-    def name_of(feature: Feature) -> str:
-        return (
-            f"sphere {'xyz'[feature[2]]}"
-            if len(feature) > 1
-            else str(coordinates[feature[0]])
-        )
-
-    names = [
-        *map(name_of, roles.linear_features),
-        *(columns[k] for k in roles.covariates),
-    ]
+def _mean_rows(model: Model) -> Iterator[Row]:
+    roles, names = model.data.roles, model.data.coef_names()
     intercept, values, covariance = model.coefficients()
     if roles.basis.has_intercept:
         names, values = ["intercept", *names], np.vstack([intercept, values])

@@ -71,7 +71,10 @@ def default_kernel(dataset: Dataset) -> sk.Kernel:
         nu_bounds=(0.1, 8.0),
     )
     signal = sk.ConstantKernel((1 - _NOISE_SHARE) * variance, (floor, 1e4 * variance))
-    noise = sk.WhiteKernel(_NOISE_SHARE * variance, (floor, 1e2 * variance))
+    weight = dataset.typical_weight
+    noise = sk.WhiteKernel(
+        _NOISE_SHARE * variance * weight, (floor * weight, 1e2 * variance * weight)
+    )
     return signal * matern + noise
 
 
@@ -106,7 +109,12 @@ def start_from_data(
             theta,
             term,
             dataset,
-            variance * (_NOISE_SHARE / n_noises if is_noise(term) else share),
+            variance
+            * (
+                _NOISE_SHARE * dataset.typical_weight / n_noises
+                if is_noise(term)
+                else share
+            ),
         )
     return np.clip(theta, *kernel.bounds.T)
 

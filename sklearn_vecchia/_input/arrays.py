@@ -1,9 +1,8 @@
 """Turn what users pass into clean arrays, or say what is wrong with it."""
 
-import datetime
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +13,19 @@ from sklearn.utils.validation import validate_data
 from .._backends import spans
 from .._compiled.jit import Floats, Integers
 from .._sklearn import check_parameters
+from .containers import NUMBERS, as_numbers, column_names, in_memory, without_mask
 from .limits import MAX_ROWS, LimitError
 
 # Squares and products of squares of anything smaller stay finite.
 _LARGEST_MAGNITUDE = 1e100
-_TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+class Table(NamedTuple):
+    """A user's `X`, and what its numbers no longer show."""
+
+    values: Floats
+    names: list[str] | None
+    kinds: list[str]
 
 
 @contextmanager
@@ -33,30 +40,27 @@ def unchanged_on_failure(estimator: BaseEstimator) -> Iterator[None]:
         raise
 
 
-def column_names(X: Any) -> list[str] | None:
-    """Return a data frame's column names, if they are all text."""
-    names = list(getattr(X, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
+def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
+    """Convert `X` to finite floats, times to days since 1970, and check its columns."""
+    X = in_memory(X)
+    table = read_any_table(X, estimator)
+    if reset or hasattr(estimator, "n_features_in_"):  # the prior takes any columns
+        named = X if hasattr(X, "columns") else table.values
+        validate_data(estimator, named, reset=reset, skip_check_array=True)
+    return table
 
 
 def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
-    """Convert `X` to finite floats, times to days since 1970, and check its columns."""
-    array = read_rows(X, estimator)
-    if not reset and not hasattr(estimator, "n_features_in_"):  # the prior takes any
-        return array
-    validate_data(
-        estimator,
-        X if hasattr(X, "columns") else array,
-        reset=reset,
-        skip_check_array=True,
-    )
-    return array
+    """Do as `read_table`, for the numbers alone."""
+    return read_table(estimator, X, reset=reset).values
 
 
-def read_rows(X: Any, estimator: BaseEstimator | None = None) -> Floats:
-    """Convert `X` as `read_features` does, whatever its columns."""
+def read_any_table(X: Any, estimator: BaseEstimator | None = None) -> Table:
+    """Convert `X` as `read_table` does, whatever its columns."""
+    X = in_memory(X)
+    numbers, kinds = as_numbers(X)
     array = check_array(
-        _with_numeric_columns(X),
+        numbers,
         dtype=np.float64,
         input_name="X",
         estimator=estimator,
@@ -65,7 +69,7 @@ def read_rows(X: Any, estimator: BaseEstimator | None = None) -> Floats:
     if len(array) > MAX_ROWS:
         raise LimitError(f"X has {len(array):,} rows; the limit is {MAX_ROWS:,}.")
     _check_magnitude(array, "X")
-    return array
+    return Table(array, column_names(X), kinds or [NUMBERS] * array.shape[1])
 
 
 def is_dask_array(X: Any) -> bool:
@@ -73,9 +77,9 @@ def is_dask_array(X: Any) -> bool:
     return hasattr(X, "__dask_graph__") and hasattr(X, "map_blocks")
 
 
-def stand_in_row(X: Any) -> Floats:
-    """Make a row whose shape can be validated without computing a lazy array."""
-    return np.zeros((1, *X.shape[1:]))
+def stand_in_row(X: Any) -> Any:
+    """Make a row whose shape and kind can be validated without computing a lazy array."""
+    return np.zeros((1, *X.shape[1:]), X.dtype)
 
 
 def read_targets(y: Any, n_rows: int) -> Floats:
@@ -95,10 +99,10 @@ def read_targets(y: Any, n_rows: int) -> Floats:
     return array
 
 
-def read_variances(values: Any, n_rows: int, name: str) -> Floats:
-    """Read one variance, or one per row, into an array of either length."""
+def read_per_row(values: Any, n_rows: int, name: str) -> Floats:
+    """Read one variance or weight, or one per row, into an array of either length."""
     array = np.atleast_1d(_read_numbers(values, name))
-    if array.shape not in [(1,), (n_rows,)]:
+    if array.shape not in [(1,), (n_rows,), (n_rows, 1)]:
         raise ValueError(
             f"{name} must be a scalar or an array with same number of entries as y. "
             f"Got shape {array.shape} for {n_rows} rows."
@@ -106,9 +110,9 @@ def read_variances(values: Any, n_rows: int, name: str) -> Floats:
     if array.min() < 0:
         raise ValueError(
             f"{name} must be non-negative, but entry {array.argmin()} is the negative "
-            f"variance {array.min():g}."
+            f"{'weight' if 'weight' in name else 'variance'} {array.min():g}."
         )
-    return array
+    return array.ravel()
 
 
 def read_errors(y_true: Any, y_mean: Any, y_std: Any) -> tuple[Floats, Floats]:
@@ -180,9 +184,9 @@ def _read_numbers(values: Any, name: str) -> Floats:
         raise TypeError(
             f"Sparse data was passed for {name}, but dense data is required."
         )
-    values = _mask_as_nan(values)
+    values = in_memory(values)
     try:
-        array = np.asarray(values)
+        array = without_mask(values)
         if array.dtype.kind in "cmM":
             kind = "Complex" if array.dtype.kind == "c" else "Datetime"
             raise ValueError(f"{kind} data not supported")
@@ -207,83 +211,3 @@ def _check_magnitude(array: Floats, name: str) -> None:
     else:
         problem, cure = f"{value:g}, a value too large to square", "Is it a fill value?"
     raise ValueError(f"Input {name} contains {problem}, first at row {where}. {cure}")
-
-
-def _mask_as_nan(values: Any) -> Any:
-    """Keep NumPy from dropping a mask and exposing the fill values under it."""
-    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
-        return np.where(values.mask, np.nan, values.data)
-    return values
-
-
-def _with_numeric_columns(X: Any) -> Any:
-    if hasattr(X, "columns") and len(getattr(X, "shape", ())) == 2 and X.shape[1]:
-        if hasattr(X, "iloc"):
-            columns = [X.iloc[:, index] for index in range(X.shape[1])]
-        else:
-            columns = [X[name] for name in column_names(X) or X.column_names]
-        names = column_names(X) or range(len(columns))
-    else:
-        X = _mask_as_nan(X)
-        if isinstance(X, list | tuple):
-            try:
-                X = np.asarray(X)
-            except ValueError as error:
-                raise ValueError(
-                    f"X must have rows of equal length: {error}"
-                ) from error
-        if not isinstance(X, np.ndarray) or X.ndim != 2 or X.dtype.kind not in "OUSMm":
-            return X
-        columns, names = list(X.T), range(X.shape[1])
-    numeric = np.empty(X.shape)
-    for index, (column, name) in enumerate(zip(columns, names, strict=True)):
-        numeric[:, index] = _numeric_column(column, name)
-    return numeric
-
-
-def _numeric_column(column: Any, name: Any) -> Floats:
-    if (
-        getattr(column.dtype, "tz", None) is not None
-    ):  # pandas, without boxing each time
-        column = column.dt.tz_convert(None)
-    values = np.asarray(column)
-    if values.dtype == object and hasattr(column, "isna"):
-        values = column.to_numpy(object, na_value=None)
-    if values.dtype == object and any(isinstance(item, _TIME_TYPES) for item in values):
-        values = np.array([_as_numpy_time(item, name) for item in values])
-    if values.dtype.kind in "Mm":
-        return _days(values)
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported, as in column {name!r} of X.")
-    try:
-        return values.astype(np.float64, copy=False)
-    except ValueError as error:
-        raise ValueError(
-            f"Column {name!r} of X holds text ({error}). Drop it, encode it as numbers, "
-            "or parse it as dates."
-        ) from error
-    except TypeError as error:
-        raise TypeError(f"Column {name!r} of X is not numeric: {error}") from error
-
-
-def _as_numpy_time(item: Any, name: Any) -> Any:
-    if not isinstance(item, _TIME_TYPES) or item != item:
-        raise ValueError(
-            f"Column {name!r} of X holds times, but also {item!r}, which is missing "
-            "(NaN) or not a time."
-        )
-    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(item, datetime.timedelta):
-        return np.timedelta64(item)
-    return np.datetime64(item) if isinstance(item, datetime.date) else item
-
-
-def _days(times: Any) -> Floats:
-    """Count whole days apart from the rest, so that every resolution rounds alike."""
-    if times.dtype.kind == "M":
-        days_or_finer = np.promote_types(times.dtype, "M8[D]")
-        times = times.astype(days_or_finer) - np.datetime64(0, "D")
-    whole_days = times.astype("m8[D]")
-    day = np.timedelta64(1, "D")
-    return whole_days / day + (times - whole_days) / day

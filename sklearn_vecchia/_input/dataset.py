@@ -12,7 +12,7 @@ from .basis import MeanBasis, multiply
 class Scatter(NamedTuple):
     """What is left of repeated rows once each site has been reduced to its mean."""
 
-    counts: Integers  # (n_sites,) rows behind each mean
+    log_weights: float  # summed over the rows
     n_dimensions: int  # rows less sites
     products: Floats  # of the deviations, arranged as in the likelihood's sums
 
@@ -26,9 +26,11 @@ class Dataset:
     # Least squares is removed first, so that a large mean costs the likelihood no digits.
     least_squares: Floats  # (n_terms, n_targets)
     residuals: Floats  # (n, n_targets)
-    noise: Floats  # (n,) known variances
+    noise: Floats  # (n,) known variances, times any weights
     is_restricted: bool  # REML
     log_volume: float
+    # (n,) These divide `noise`, and the kernel's white noise. A site's is its rows' total.
+    weights: Floats | None = None
     scatter: Scatter | None = None  # if rows are the means of sites
 
     @classmethod
@@ -41,21 +43,24 @@ class Dataset:
         noise: Floats,
         is_restricted: bool,
         least_squares: Floats | None = None,
+        weights: Floats | None = None,
     ) -> Self:
         targets = np.ascontiguousarray(targets)  # sums must not depend on the layout
-        weights = (
-            _least_squares(design, targets) if least_squares is None else least_squares
+        if least_squares is None:
+            least_squares = _least_squares(design, targets)
+        residuals = targets - multiply(design, least_squares)
+        noise = (
+            np.broadcast_to(noise, len(design)) if weights is None else noise * weights
         )
-        residuals = targets - multiply(design, weights)
-        noise = np.broadcast_to(noise, len(design))
         return cls(
             coordinates,
             design,
-            weights,
+            least_squares,
             residuals,
             noise,
             is_restricted,
             log_volume,
+            weights,
         )
 
     def __len__(self) -> int:
@@ -64,6 +69,28 @@ class Dataset:
     @property
     def n_columns(self) -> int:
         return self.coordinates.shape[1]
+
+    @property
+    def typical_weight(self) -> float:
+        """The geometric mean of the weights that the user gave."""
+        if self.scatter is not None:
+            return float(
+                np.exp(
+                    self.scatter.log_weights / (len(self) + self.scatter.n_dimensions)
+                )
+            )
+        return (
+            1.0 if self.weights is None else float(np.exp(np.log(self.weights).mean()))
+        )
+
+    def total_noise(self, level: float) -> Floats:
+        """Return each row's noise variance, given the level of the kernel's white noise."""
+        noise = self.noise + level
+        return noise if self.weights is None else noise / self.weights
+
+    def extra_noise(self, level: float) -> Floats:
+        """Return what each row has beyond that level, which a weight can make negative."""
+        return self.noise if self.weights is None else self.total_noise(level) - level
 
     def values(self) -> Floats:
         """Put the design and the residuals side by side."""
@@ -78,13 +105,17 @@ class Dataset:
             products = np.pad(
                 scatter.products[-1:, -n_targets:], [(n_terms, 0), (n_terms, 0)]
             )
-            scatter = Scatter(scatter.counts[rows], scatter.n_dimensions, products)
+            log_weights = np.log(self.typical_weight) * (
+                len(rows) + scatter.n_dimensions
+            )
+            scatter = Scatter(log_weights, scatter.n_dimensions, products)
         return replace(
             self,
             coordinates=self.coordinates[rows],
             design=design,
             residuals=self.residuals[rows],
             noise=self.noise[rows],
+            weights=None if self.weights is None else self.weights[rows],
             scatter=scatter,
         )
 

@@ -34,10 +34,9 @@ class Smoothed(NamedTuple):
 
 def separate_noise(dataset: Dataset, kernel: Kernel, kept_share: float) -> Floats:
     """Return the variance, on each row, that is taken out of the field and added exactly."""
-    noise = (1 - kept_share) * (
-        dataset.noise + added_noise(kernel, dataset.n_columns)[0]
+    return (1 - kept_share) * dataset.total_noise(
+        added_noise(kernel, dataset.n_columns)[0]
     )
-    return noise if dataset.scatter is None else noise / dataset.scatter.counts
 
 
 @dataclass(eq=False)

@@ -121,10 +121,13 @@ def _add_scatter(
 ) -> None:
     """Add the deviations of repeats from their means, which are pure noise."""
     assert dataset.scatter is not None
-    counts, n_dimensions, deviations = dataset.scatter
+    assert dataset.weights is not None
+    log_weights, n_dimensions, deviations = dataset.scatter
     noise = nugget + dataset.noise[0]
     log_determinant[0] += (
-        n_dimensions * np.log(2 * np.pi * noise) + np.log(counts).sum()
+        n_dimensions * np.log(2 * np.pi * noise)
+        + np.log(dataset.weights).sum()
+        - log_weights
     )
     products[0] += deviations / noise
     if len(information):

@@ -18,7 +18,7 @@ from .._compiled.algebra.blocks import FAILED, Blocks, Observations, inverse_fac
 from .._compiled.algebra.likelihood import NUGGET
 from .._compiled.jit import Floats, Integers
 from .._covariance.lowering import LoweredKernel, lower
-from .._covariance.workspace import report_jitter, supplied_matrices, workspace
+from .._covariance.workspace import report_jitter, workspace
 from .._input.dataset import Dataset
 from .._spatial.tiling import invert, locality_ranks
 from .._structure.shards import Shard, observations
@@ -118,7 +118,7 @@ def _prepared(
     shard = Shard(
         data, Blocks(starts, columns, is_response), int(np.diff(starts).max())
     )
-    supplied = supplied_matrices(lowered, shard.points_by_block())
+    supplied = shard.supplied(lowered)
     work = workspace(lowered, shard.largest, rank=data.induced.shape[1])
     return lowered.program, supplied, data, shard.blocks, work
 

@@ -5,7 +5,6 @@ see nothing but that site. The likelihood then splits the rows, exactly, into ea
 site's mean and the independent scatter about it, and approximates only the means.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._compiled.jit import Floats, Integers
 from .._covariance.geometry import embed
 from .._covariance.lowering import lower, uniform_noise
-from .._input.caller import outside_stacklevel
+from .._input.caller import warn_caller
 from .._input.dataset import Dataset, Scatter
 from .steps import Steps, Structure
 
@@ -56,12 +55,11 @@ def pooled_if_crowded(
         return dataset
     if _common_noise(dataset, kernel) is not None or not warn:
         return pooled_if_possible(dataset, kernel)
-    warnings.warn(
+    warn_caller(
         f"One location has {most:,} rows, more than n_neighbors={n_neighbors}, so its "
         "repeats crowd out all others and the estimates may be poor. They can be pooled "
         "only with a compiled kernel and the same noise on every row. Average them, and "
         "pass the variances of the averages as noise_variance.",
-        stacklevel=outside_stacklevel(),
     )
     return dataset
 
@@ -79,14 +77,16 @@ def pooled_if_possible(dataset: Dataset, kernel: Kernel) -> Dataset:
 def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
     """Replace rows by the means of their sites, and summarise the rest."""
     firsts, sites = sites_of(dataset, kernel)
-    counts, n_terms = np.bincount(sites), dataset.design.shape[1]
+    weights = np.ones(len(sites)) if dataset.weights is None else dataset.weights
+    totals, n_terms = np.bincount(sites, weights), dataset.design.shape[1]
     values = dataset.values()
     # Measuring from each site's first row makes equal values cancel exactly.
     offsets = values - values[firsts][sites]
     shifts = np.column_stack(
-        [np.bincount(sites, column) / counts for column in offsets.T]
+        [np.bincount(sites, weights * column) / totals for column in offsets.T]
     )
-    means, offsets = values[firsts] + shifts, offsets - shifts[sites]
+    means = values[firsts] + shifts
+    offsets = (offsets - shifts[sites]) * np.sqrt(weights)[:, None]
     products = np.vstack(
         [
             np.einsum("ij,ik->jk", offsets[:, :n_terms], offsets),
@@ -99,7 +99,8 @@ def pooled(dataset: Dataset, kernel: Kernel) -> Dataset:
         design=means[:, :n_terms],
         residuals=means[:, n_terms:],
         noise=dataset.noise[firsts],
-        scatter=Scatter(counts, len(sites) - len(firsts), products),
+        weights=totals.astype(float),
+        scatter=Scatter(np.log(weights).sum(), len(sites) - len(firsts), products),
     )
 
 

@@ -1,6 +1,5 @@
 """Lay a structure out as shards: runs of nearby blocks, each a unit of work."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +11,8 @@ from .._compiled.algebra.blocks import Blocks, Observations
 from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.graph import collect_members
 from .._covariance.geometry import Feature, embed
+from .._covariance.lowering import LoweredKernel
+from .._covariance.workspace import supplied_matrices
 from .._input.dataset import Dataset
 from .._input.limits import MAX_BLOCK_SIZE, LimitError
 from .._spatial.tiling import invert, locality_ranks, renumber, tile_spans
@@ -30,10 +31,17 @@ class Shard:
     blocks: Blocks
     largest: int  # the size of its largest block
 
-    def points_by_block(self) -> Iterator[Floats]:
-        """Yield the points of each block."""
-        for start, stop in pairwise(self.blocks.starts):
-            yield self.data.points[self.blocks.members[start:stop]]
+    def supplied(self, lowered: LoweredKernel) -> Floats:
+        """Compute the blocks' matrices, if the kernel is not compiled."""
+        points, shares = self.data.points, self.data.shares
+        members = (
+            self.blocks.members[start:stop]
+            for start, stop in pairwise(self.blocks.starts)
+        )
+        blocks = (
+            (points[rows], shares[rows] if len(shares) else None) for rows in members
+        )
+        return supplied_matrices(lowered, blocks)
 
     def responses(self) -> tuple[Integers, Integers]:
         """List the responses' rows, and how many points each conditions on."""
@@ -67,9 +75,7 @@ def observations(
         points=embed(dataset.coordinates.take(rows, axis=0), features),
         noise=dataset.noise[rows],
         values=dataset.values().take(rows, axis=0),
-        shares=np.empty(0)
-        if dataset.scatter is None
-        else 1 / dataset.scatter.counts[rows],
+        shares=np.empty(0) if dataset.weights is None else 1 / dataset.weights[rows],
     )
 
 

@@ -9,6 +9,7 @@ from .._backends import Backend
 from .._compiled.algebra.blocks import Observations
 from .._compiled.jit import Floats, Integers
 from .._covariance.geometry import View
+from .._covariance.lowering import added_noise
 from .._covariance.process import Covariance
 from .._input.dataset import Dataset
 from .._spatial.search import search_chunks
@@ -34,9 +35,12 @@ class Sites:
         """Arrange the rows in max-min order, or with None, for nearest neighbours only."""
         rows = slice(None) if order is None else order
         coordinates = dataset.coordinates[rows]
-        noise = dataset.noise[rows] + covariance.noise(coordinates)
-        if dataset.scatter is not None:
-            noise /= dataset.scatter.counts[rows]
+        level = (
+            0.0
+            if dataset.weights is None
+            else added_noise(covariance.kernel, dataset.n_columns)[0]
+        )
+        noise = dataset.extra_noise(level)[rows] + covariance.noise(coordinates)
         views = (
             [] if order is None else View.of_terms(covariance.kernel, dataset.n_columns)
         )

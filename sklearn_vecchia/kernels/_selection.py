@@ -77,8 +77,12 @@ class Columns(StoredByPublicName, Kernel):
         K_gradient : ndarray of shape (n_samples_X, n_samples_X, n_dims)
             Their derivatives, if `eval_gradient` is True.
         """
-        others = None if Y is None else self._select(Y)
-        return self.kernel(self._select(X), others, eval_gradient=eval_gradient)
+        rows, others = self._select(X), None if Y is None else self._select(Y)
+        if eval_gradient and (self.n_dims or Y is not None):
+            return self.kernel(rows, others, eval_gradient=True)
+        # A simple kernel, with nothing to estimate, may not know of gradients.
+        matrix = self.kernel(rows, others)
+        return (matrix, np.empty((*matrix.shape, 0))) if eval_gradient else matrix
 
     def diag(self, X: ArrayLike) -> Floats:
         """Compute the variance at each row.

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
-from .._input.arrays import column_names, read_rows
+from .._input.arrays import read_any_table
+from .._input.containers import in_kind, in_memory
 from .._public import StoredByPublicName
 from ..metrics import _mean_and_std, interval_coverage
 from ._common import axes_or_new, two_features
@@ -83,7 +84,8 @@ class PredictionMapDisplay(StoredByPublicName):
             The numbers and the figure.
         """
         check_scalar(grid_resolution, "grid_resolution", Integral, min_val=2)
-        rows, names = read_rows(X), column_names(X)
+        X = in_memory(X)
+        rows, names, kinds = read_any_table(X)
         columns, labels = two_features(features, rows.shape[1], names)
         x, y = (
             np.linspace(values.min(), values.max(), grid_resolution)
@@ -91,8 +93,7 @@ class PredictionMapDisplay(StoredByPublicName):
         )
         grid: Any = np.tile(np.median(rows, axis=0), (grid_resolution**2, 1))
         grid[:, columns] = np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
-        if names:
-            grid = _as_frame(grid, names, X)
+        grid = in_kind(grid, kinds, X)
         mean, std = (
             values.reshape(len(y), len(x), -1)[..., target]
             for values in _mean_and_std(estimator, grid)
@@ -213,12 +214,3 @@ class CalibrationDisplay(StoredByPublicName):
         )
         axes.legend()
         return self
-
-
-def _as_frame(grid: Floats, names: list[str], like: Any) -> Any:
-    """Give a pipeline the kind of frame that it was fitted on, with dates as dates."""
-    columns: dict[str, Any] = dict(zip(names, grid.T, strict=True))
-    for name, values in columns.items():
-        if np.asarray(like[name]).dtype.kind == "M":
-            columns[name] = np.rint(values * 86_400e6).astype("M8[us]")
-    return type(like)(columns)

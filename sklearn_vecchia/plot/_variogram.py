@@ -12,6 +12,7 @@ from .._backends import spans
 from .._compiled.jit import Floats, Integers
 from .._covariance.expression import leaves, parse
 from .._covariance.geometry import Metric
+from .._covariance.lowering import added_noise
 from .._input.basis import multiply
 from .._public import StoredByPublicName
 from .._spatial.search import build_tree, find_nearest
@@ -104,15 +105,13 @@ class VariogramDisplay(StoredByPublicName):
         bins = (np.sqrt(distances / max_distance) * n_bins).astype(int)
         fitted = multiply(dataset.design, model.mean.weights)
         residuals = dataset.residuals[:, target] - fitted[:, target]
+        noise = dataset.extra_noise(added_noise(kernel, dataset.n_columns)[0])
         squared_scale, rows = model.data.target_scale[target] ** 2, []
         for index in np.unique(bins[bins < n_bins]):
             own = pairs[bins == index]
             few = own[:: 1 + len(own) // _MODEL_PAIRS_PER_BIN]
             empirical = np.mean(np.diff(residuals[own]) ** 2) / 2
-            fitted = (
-                _semivariance(kernel, dataset.coordinates, few)
-                + dataset.noise[few].mean()
-            )
+            fitted = _semivariance(kernel, dataset.coordinates, few) + noise[few].mean()
             rows.append(
                 [
                     distances[bins == index].mean(),

@@ -33,7 +33,7 @@ class Observations(NamedTuple):
     points: Floats  # (n, n_features)
     noise: Floats  # (n,) variances added to the diagonal
     values: Floats  # (n, n_values) right-hand sides
-    # (n,) the share of the noise left in a mean of repeats; empty if there are none
+    # (n,) factors on all noise, from weights or means of repeats; empty if there are none
     shares: Floats = np.empty(0)
     # (n, rank) the part of each point that inducing values explain, which is subtracted
     induced: Floats = np.empty((0, 0))

@@ -9,9 +9,8 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._algebra.dense import widened
 from ..._algebra.sparse import Rows
 from ..._backends import THREADS, spans
-from ..._compiled.algebra.likelihood import NUGGET
-from ..._compiled.jit import Floats, Integers
-from ..._covariance.lowering import lower
+from ..._compiled.jit import Floats
+from ..._covariance.lowering import added_noise
 from ..._covariance.workspace import report_jitter
 from ..._input.dataset import Dataset
 from ..._structure.steps import Structure
@@ -38,29 +37,15 @@ def approximate_log_determinant(
 def exact_log_determinant(dataset: Dataset, kernel: Kernel) -> float:
     """Factor the whole covariance, filled in strips to spare the kernel's temporaries."""
     X, covariance = dataset.coordinates, np.zeros((len(dataset), len(dataset)))
+    noise = dataset.extra_noise(added_noise(kernel, dataset.n_columns)[0])
     for span in spans(len(X), 512):
-        covariance[span, span] = kernel(X[span]) + np.diag(dataset.noise[span])
+        covariance[span, span] = kernel(X[span]) + np.diag(noise[span])
         if span.stop < len(X):
             covariance[span, span.stop :] = kernel(X[span], X[span.stop :])
-    covariance[np.diag_indices_from(covariance)] -= _noise_averaged_out(dataset, kernel)
-    return float(
-        2 * np.log(_cholesky(covariance.T).diagonal()).sum()
-        + np.log(_counts(dataset)).sum()
-    )
-
-
-def _counts(dataset: Dataset) -> Integers:
-    return (
-        np.ones(len(dataset), int)
-        if dataset.scatter is None
-        else dataset.scatter.counts
-    )
-
-
-def _noise_averaged_out(dataset: Dataset, kernel: Kernel) -> Floats:
-    """Return how much less noise each site's mean has than a single row."""
-    nugget = lower(kernel, dataset.n_columns).program.nugget
-    return (nugget + dataset.noise) * (1 - 1 / _counts(dataset))
+    value = 2 * np.log(_cholesky(covariance.T).diagonal()).sum()
+    if dataset.scatter is not None and dataset.weights is not None:
+        value += np.log(dataset.weights).sum() - dataset.scatter.log_weights
+    return float(value)
 
 
 def efficiencies(dataset: Dataset, kernel: Kernel, structure: Structure) -> Floats:
@@ -68,19 +53,16 @@ def efficiencies(dataset: Dataset, kernel: Kernel, structure: Structure) -> Floa
     covariance, gradient = kernel(
         dataset.coordinates[structure.order], eval_gradient=True
     )
-    diagonal, lowered = (
-        np.diag_indices_from(covariance),
-        lower(kernel, dataset.n_columns, gradient=True),
-    )
-    noise_gradient = lowered.jacobian[:, NUGGET] * lowered.program.nugget
-    noise = dataset.noise - _noise_averaged_out(dataset, kernel)
-    covariance[diagonal] += noise[structure.order]
-    gradient[diagonal] -= np.outer(
-        1 - 1 / _counts(dataset)[structure.order], noise_gradient
-    )
+    diagonal = np.diag_indices_from(covariance)
+    level, noise_gradient = added_noise(kernel, dataset.n_columns)
+    covariance[diagonal] += dataset.extra_noise(level)[structure.order]
+    if dataset.weights is not None:
+        gradient[diagonal] += np.outer(
+            1 / dataset.weights[structure.order] - 1, noise_gradient
+        )
     of_scatter = np.zeros((kernel.n_dims, kernel.n_dims))
     if dataset.scatter is not None:
-        relative = noise_gradient / (lowered.program.nugget + dataset.noise[0])
+        relative = noise_gradient / (level + dataset.noise[0])
         of_scatter += dataset.scatter.n_dimensions / 2 * np.outer(relative, relative)
 
     factor = _cholesky(covariance.copy().T)

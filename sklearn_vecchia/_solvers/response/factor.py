@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._backends import THREADS, collect
 from ..._compiled.algebra.blocks import inverse_factor_rows
 from ..._covariance.lowering import lower
-from ..._covariance.workspace import report_jitter, supplied_matrices, workspace
+from ..._covariance.workspace import report_jitter, workspace
 from ..._input.dataset import Dataset
 from ..._input.limits import require_memory
 from ..._structure.shards import Shard, build_shards
@@ -43,7 +43,7 @@ def inverse_cholesky(
         own_entries, own_columns = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
         jitter = inverse_factor_rows(
             lowered.program,
-            supplied_matrices(lowered, shard.points_by_block()),
+            shard.supplied(lowered),
             shard.data,
             shard.blocks,
             workspace(lowered, shard.largest, n_values),

@@ -11,7 +11,7 @@ from ..._compiled.algebra.likelihood import Sums, add_blocks
 from ..._compiled.jit import Floats
 from ..._compiled.vectors.emitter import LANES
 from ..._covariance.lowering import LoweredKernel
-from ..._covariance.workspace import supplied_matrices, workspace
+from ..._covariance.workspace import workspace
 from ..._input.dataset import Dataset
 from ..._structure.shards import Shard
 from ..interface import Evaluation
@@ -47,7 +47,7 @@ def _sum_shard(shard: Shard, lowered: LoweredKernel, n_terms: int) -> Totals:
         whitened=np.empty((1 + n_directions, n_values, LANES)),
     )
     work = workspace(lowered, shard.largest, n_values)
-    supplied = supplied_matrices(lowered, shard.points_by_block())
+    supplied = shard.supplied(lowered)
     jitter = add_blocks(lowered.program, supplied, shard.data, shard.blocks, work, sums)
     with np.errstate(all="ignore"):
         arrays = [

@@ -1,0 +1,98 @@
+"""Warn of input that is valid, but probably does not mean what it says."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._compiled.jit import Flags, Floats
+from .caller import warn_caller
+
+_FILL_VALUES = np.array([
+    -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 9999.9, 99999, 999999,
+    -(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1,
+    9.969209968386869e36, -9.969209968386869e36, 1e20, -1e20, 1e30, -1e30, 1e36, -1e34,
+    3.4028235e38, -3.4028235e38,
+])  # fmt: skip
+_LATITUDES = {"lat", "lats", "latitude", "latitudes"}
+_LONGITUDES = {"lon", "lons", "long", "lng", "longitude", "longitudes"}
+
+
+def warn_of_fill_values(
+    columns: Floats, labels: Sequence[str], bounds: Floats | None = None
+) -> None:
+    """Name conventional codes for "missing" that stand far from the other values.
+
+    `bounds` holds each column's least and greatest training value, if there are any.
+    """
+    extremes = np.array([columns.min(axis=0), columns.max(axis=0)])
+    for index in np.flatnonzero(_is_fill(extremes).any(axis=0)).tolist():
+        values, counts = np.unique(columns[:, index], return_counts=True)
+        is_fill = _is_fill(values)
+        others = (
+            values[~is_fill]
+            if bounds is None
+            else np.r_[values[~is_fill], bounds[:, index]]
+        )
+        if not len(others):
+            continue
+        low, high = others.min(), others.max()
+        for value, count in zip(values[is_fill], counts[is_fill], strict=True):
+            gap = max(low - value, value - high)
+            # Below a quantity that is never negative, a smaller gap is telling.
+            if gap > max(
+                abs(value) / 2, (high - low) * (0.1 if value < 0 <= low else 2)
+            ):
+                warn_caller(
+                    f"{labels[index]} holds {value:g} in {count:,} row(s), far from its "
+                    f"other values ({low:g} to {high:g}). If that is a fill value for "
+                    "missing data, drop those rows."
+                )
+
+
+def _is_fill(values: Floats) -> Flags:
+    # Single precision moves a code by a rounding error.
+    return (np.abs(values[..., None] / _FILL_VALUES - 1) < 1e-6).any(axis=-1)
+
+
+def warn_of_changed_kinds(
+    fitted: Sequence[str], given: Sequence[str], labels: Sequence[str]
+) -> None:
+    """Name columns that held times in `fit` and now hold numbers, or the reverse."""
+    for before, now, label in zip(fitted, given, labels, strict=True):
+        if before != now:
+            warn_caller(
+                f"{label} held {before} in fit, but now holds {now}. Dates are read as "
+                "days since 1970, and durations as days. Unless your values agree with "
+                f"that, pass {before} again."
+            )
+
+
+def warn_of_latitude_first(first: str, second: str) -> None:
+    """Check the names of the two columns that a kernel reads as a place on a sphere."""
+    words = [
+        {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+        for name in (first, second)
+    ]
+    if (words[0] & _LATITUDES and not words[0] & _LONGITUDES) or (
+        words[1] & _LONGITUDES and not words[1] & _LATITUDES
+    ):
+        warn_caller(
+            f"metric='chordal' reads longitude, then latitude, but gets the columns "
+            f"{first!r}, then {second!r}. Swap them."
+        )
+
+
+def warn_of_unlike_scales(targets: Floats, largest_ratio: float) -> None:
+    """Warn if targets that share a kernel cannot share its variance."""
+    varying = np.flatnonzero(np.ptp(targets, axis=0))
+    if len(varying) < 2:
+        return
+    spreads = targets[:, varying].std(axis=0)
+    if spreads.max() > largest_ratio * spreads.min():
+        warn_caller(
+            f"Targets {varying[spreads.argmax()]} and {varying[spreads.argmin()]} have "
+            f"the standard deviations {spreads.max():.3g} and {spreads.min():.3g}, but "
+            "share one kernel, so the smaller will get far too wide intervals. Set "
+            "normalize_y=True, or fit them separately."
+        )
