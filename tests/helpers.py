@@ -4,11 +4,14 @@ import os
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 
 import numpy as np
+import sklearn
 from scipy.spatial.distance import cdist
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
+from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 
@@ -159,6 +162,34 @@ class Supplied(BaseEstimator):
     def fit(self, X, y=None):
         setattr(self, self.attribute, self.value)
         return self
+
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    "silence_logs": 50,
+}
+
+
+@contextmanager
+def running_cluster(n_workers):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def assert_diagram_shows_the_fit(gp):
+    """Its status says "fitted" even of a prior, so look for a fitted attribute."""
+    html, unfitted = estimator_html_repr(gp), estimator_html_repr(clone(gp))
+    assert type(gp).__name__ in html
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9):
+        assert "y_train_" in html
+        assert "y_train_" not in unfitted
 
 
 def python_command(code):

@@ -9,6 +9,7 @@ import pickle
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager, nullcontext
@@ -25,6 +26,7 @@ _ATTEMPTS = 5
 _LARGEST_INLINE_BYTES = 2**20  # the scheduler holds what travels with a task
 _SECONDS_BETWEEN_ROLL_CALLS = 0.5
 _SECONDS_TO_WAIT_FOR_WORKERS = 60
+_SECONDS_BETWEEN_LOOKS = 0.05
 _TASKS_PER_THREAD = 3
 _HOW_TO_AVOID = "or set backend='threads'."
 
@@ -109,12 +111,14 @@ class Cluster:
                 f"'dask' extra, {_HOW_TO_AVOID}"
             ) from error
         try:
-            return cls(distributed.get_client())
+            cluster = cls(distributed.get_client())
         except ValueError as error:
             raise NoClusterError(
                 "backend='dask' needs a running client. Start one first, for example with "
                 f"`client = dask.distributed.Client()`, {_HOW_TO_AVOID}"
             ) from error
+        cluster._roll()  # a client outlives its scheduler
+        return cluster
 
     def n_threads(self) -> int:
         """Count the threads of all workers."""
@@ -167,15 +171,52 @@ class Cluster:
             meta=rows._meta.astype(float),
         )
 
+    def _roll(self) -> dict[str, int]:
+        """Count the threads of each worker that is not paused or retiring."""
+        pending, client = None, self.client
+        try:
+            if client.status == "running":
+                pending = asyncio.run_coroutine_threadsafe(
+                    client.scheduler.ncores_running(), client.loop.asyncio_loop
+                )
+            # Left alone, the client would try to reconnect for half a minute.
+            while pending and client.status == "running":
+                if futures.wait([pending], _SECONDS_BETWEEN_LOOKS).done:
+                    return dict(sorted(pending.result().items()))
+        except OSError:
+            pass
+        finally:
+            if pending:
+                pending.cancel()
+        raise NoClusterError(
+            "backend='dask' has lost its scheduler. Connect a new "
+            f"`dask.distributed.Client`, {_HOW_TO_AVOID}"
+        )
+
     def _workers(self) -> dict[str, int]:
-        if not (workers := self.client.nthreads()):
-            self.client.wait_for_workers(1, timeout=_SECONDS_TO_WAIT_FOR_WORKERS)
-            workers = self.client.nthreads()
-        return dict(sorted(workers.items()))
+        """Do as `_roll`, but wait until there is a worker."""
+        if workers := self._roll():
+            return workers
+        # An adaptive cluster starts workers only when it has a task.
+        wake_up = self.client.submit(int, pure=False)
+        try:
+            deadline = time.monotonic() + _SECONDS_TO_WAIT_FOR_WORKERS
+            while not (workers := self._roll()):
+                if time.monotonic() > deadline:
+                    raise TimeoutError(
+                        "No Dask worker could take a task for "
+                        f"{_SECONDS_TO_WAIT_FOR_WORKERS} seconds: there is none, or all "
+                        "are paused for lack of memory. Add workers or memory, "
+                        f"{_HOW_TO_AVOID}"
+                    )
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+            return workers
+        finally:
+            wake_up.release()
 
     def _call_roll(self, expected: Iterable[str]) -> None:
-        if set(expected) - set(self.client.nthreads()):
-            raise ConnectionError("A worker has left the cluster.")
+        if set(expected) - set(self._roll()):
+            raise ConnectionError("A worker has left the cluster, or has been paused.")
 
     def _watched(self, method: Callable[..., Any], workers: list[str]) -> Any:
         """Call a client's method. Left alone, it could wait for a dead worker for ever."""
@@ -245,7 +286,7 @@ class Cluster:
             except (futures.CancelledError, KilledWorker, ConnectionError) as error:
                 if not attempts_left:
                     raise RuntimeError(
-                        f"Dask workers were lost {_ATTEMPTS} times in a row. Their logs "
+                        f"Dask workers were lost or paused {_ATTEMPTS} times. Their logs "
                         "will say why; too little memory is the usual cause."
                     ) from error
 

@@ -1,6 +1,8 @@
 """The calling estimator's thread count and verbosity, visible to the steps it runs."""
 
+import multiprocessing
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +14,7 @@ import joblib
 _settings: ContextVar[tuple[int | None, bool]] = ContextVar(
     "settings", default=(-1, False)
 )
+_peers: ContextVar[int] = ContextVar("peers", default=1)
 
 
 @contextmanager
@@ -36,19 +39,56 @@ def _cpu_count(process_id: int) -> int:
     return int(joblib.cpu_count())
 
 
+def _is_left_by_dask() -> bool:
+    """Tell whether a cluster, started here, has left its workers' settings in our own."""
+    if "distributed.nanny" not in sys.modules or multiprocessing.parent_process():
+        return False
+    meant_for_workers = sys.modules["dask"].config.get(
+        "distributed.nanny.pre-spawn-environ", {}
+    )
+    return "OMP_NUM_THREADS" in meant_for_workers and all(
+        os.getenv(name) == str(value)
+        for name, value in meant_for_workers.items()
+        if value is not None
+    )
+
+
+_OMP_AT_IMPORT = None if _is_left_by_dask() else os.getenv("OMP_NUM_THREADS")
+
+
 def allotted_cores() -> int:
-    """Count the cores of this process. joblib tells its workers through this variable."""
-    cores = _cpu_count(os.getpid())
-    allotted = os.getenv("NUMBA_NUM_THREADS") or os.getenv("OMP_NUM_THREADS") or ""
+    """Count the cores of this process. joblib tells its workers through these variables."""
+    cores, by_openmp = _cpu_count(os.getpid()), os.getenv("OMP_NUM_THREADS")
+    if by_openmp and _is_left_by_dask():
+        by_openmp = _OMP_AT_IMPORT
+    allotted = os.getenv("NUMBA_NUM_THREADS") or by_openmp or ""
     return min(cores, max(int(allotted), 1)) if allotted.isdigit() else cores
 
 
 def thread_count() -> int:
-    """Read `n_jobs` as scikit-learn's glossary does, within the allotted cores."""
-    n_jobs, cores = _settings.get()[0], allotted_cores()
+    """Read `n_jobs` as scikit-learn's glossary does. A count overrides the allotment."""
+    n_jobs = _settings.get()[0]
     if n_jobs is None:
-        n_jobs = int(joblib.effective_n_jobs(None))
-    return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
+        n_jobs = min(int(joblib.effective_n_jobs(None)), allotted_cores())
+    if n_jobs > 0:
+        return min(n_jobs, _cpu_count(os.getpid()))
+    return max(1, allotted_cores() + 1 + n_jobs)
+
+
+def peer_count() -> int:
+    """Count the threads that may be running the same kind of task as this one."""
+    return _peers.get()
+
+
+@contextmanager
+def running_as_one_of(count: int) -> Iterator[None]:
+    """Run a task, which starts no threads and shows no progress of its own."""
+    token = _peers.set(max(count, _peers.get()))
+    try:
+        with running_with(n_jobs=1, verbose=0):
+            yield
+    finally:
+        _peers.reset(token)
 
 
 class _NoBar:

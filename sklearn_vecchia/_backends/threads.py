@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-from .settings import allotted_cores, progress, running_with, thread_count
+from .settings import allotted_cores, progress, running_as_one_of, thread_count
 
 _SECONDS_BETWEEN_LOOKS = 0.001
 
@@ -31,7 +31,8 @@ _assisting: ContextVar["_Job | None"] = ContextVar("assisting", default=None)
 class _Job:
     """A queue of indices that several threads drain."""
 
-    def __init__(self, task: Callable[[int], None], count: int) -> None:
+    def __init__(self, task: Callable[[int], None], count: int, n_threads: int) -> None:
+        self.n_threads = n_threads
         self.task, self.remaining = task, deque(range(count))
         self.errors: list[BaseException] = []
         self.is_abandoned = False
@@ -44,7 +45,7 @@ class _Job:
             index = self.remaining.popleft()
         except IndexError:
             return False
-        with running_with(n_jobs=1, verbose=0):
+        with running_as_one_of(self.n_threads):
             self.task(index)
         return True
 
@@ -92,8 +93,8 @@ class Threads:
                 deliver(index, function(items[index], *shared))
                 bar.update()
 
-            job = _Job(task, len(items))
-            with _helped(job, min(thread_count(), len(items)) - 1):
+            job = _Job(task, len(items), min(thread_count(), len(items)))
+            with _helped(job):
                 job.finish()
 
     def keep(
@@ -109,24 +110,26 @@ def meanwhile(
 ) -> tuple[Any, Any]:
     """Return both results. `background` takes one core, if there is one to spare."""
     results = []
-    job = _Job(lambda _: results.append(background()), 1)
-    with _helped(job, min(thread_count() - 1, 1)):
+    job = _Job(lambda _: results.append(background()), 1, min(thread_count(), 2))
+    with _helped(job):
         own = foreground()
         job.finish()
     return results[0], own
 
 
 @contextmanager
-def _helped(job: _Job, n_helpers: int) -> Iterator[None]:
+def _helped(job: _Job) -> Iterator[None]:
     """Let other threads work on a job during the block, and wait for them after it."""
     helpers, me = [], threading.get_ident()
     is_nested = me in _working
     try:
         _working.add(me)
         with suppress(RuntimeError):  # the system allows no more threads
-            for _ in range(n_helpers):
+            for _ in range(job.n_threads - 1):
                 helper = threading.Thread(
-                    target=job.assist, args=[allotted_cores()], daemon=True
+                    target=job.assist,
+                    args=[max(allotted_cores(), job.n_threads)],
+                    daemon=True,
                 )
                 helper.start()
                 helpers.append(helper)

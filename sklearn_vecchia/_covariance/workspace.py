@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends.settings import allotted_cores
+from .._backends.settings import peer_count
 from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
 from .._compiled.jit import Floats
@@ -26,9 +26,9 @@ def workspace(
     n_numbers = lowered.program.n_planes * triangle_size(size + n_values)
     n_copies = 1 if lowered.fallback is None else 8  # a Python kernel's temporaries
     require_memory(
-        8 * n_numbers * n_copies * allotted_cores(),
+        8 * n_numbers * n_copies * peer_count(),
         f"Factoring blocks of {size:,} points",
-        "Lower n_neighbors, n_neighbors_predict or the grouping's max_size.",
+        "Lower n_jobs, n_neighbors, n_neighbors_predict or the grouping's max_size.",
     )
     height = whole_vectors(size)
     n_panels = N_SCRATCH_PANELS + lowered.jacobian.shape[1]

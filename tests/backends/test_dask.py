@@ -1,6 +1,5 @@
 """The Dask backend, on worker processes of this machine."""
 
-import contextlib
 import copy
 import gc
 import os
@@ -13,12 +12,18 @@ import dask.array as da
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
-from helpers import Supplied, Vecchia, fixed, noisy_matern, waves
+from helpers import (
+    Supplied,
+    Vecchia,
+    assert_diagram_shows_the_fit,
+    fixed,
+    noisy_matern,
+    running_cluster,
+    waves,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils import estimator_html_repr
 
 from sklearn_vecchia._backends import collect
 from sklearn_vecchia._backends.cluster import Cluster
@@ -34,22 +39,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 X, Y = waves(30_000)
 QUERIES = np.random.default_rng(1).random((4500, 2))
-
-
-@contextlib.contextmanager
-def running_cluster(n_workers):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(
-            n_workers=n_workers, threads_per_worker=1, silence_logs=50, **options
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 def results(gp, queries=QUERIES):
@@ -242,7 +231,7 @@ class TestOnOneCluster:
             )
 
         gp = fixed(backend="dask").fit(X, Y)
-        assert "fitted" in estimator_html_repr(gp)
+        assert_diagram_shows_the_fit(gp)
         transfers = client.run(
             lambda dask_worker: dask_worker.state.transfer_incoming_count_total
         )
