@@ -1,12 +1,17 @@
 """The two decorators that compile this package, and its disk cache."""
 
 import hashlib
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
 import numpy as np
+from llvmlite import binding
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -14,6 +19,7 @@ Integers: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
 CHECK_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
+_CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
 
 # Callers allocate, so reference counting (`_nrt`) would only slow the inner loops.
 _OPTIONS: dict[str, Any] = {
@@ -24,24 +30,59 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _source_digest() -> str:
-    digest = hashlib.sha256(bytes(CHECK_BOUNDS))
+@cache
+def cpu_features() -> str:
+    """List, as LLVM does, the extensions that code is compiled for."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    if features is None:
+        with suppress(RuntimeError):  # LLVM cannot ask every CPU
+            features = binding.get_host_cpu_features().flatten()
+    return features or ""
+
+
+@cache
+def _digest() -> str:
+    """Tell apart the cache files of different sources, and of different CPUs.
+
+    numba overlooks changes in callees. It also numbers files without a lock, so two
+    machines that share a folder could each load the other's code.
+    """
+    cpu = getattr(numba.config, "CPU_NAME", None) or binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{CHECK_BOUNDS} {cpu} {cpu_features()}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
 
-_SOURCE_DIGEST = _source_digest()
+class _ForgivingCache(FunctionCache):
+    """A full disk, or a file that was cut short, costs only the time to compile."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(*_CACHE_ERRORS):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(*_CACHE_ERRORS):
+            super().save_overload(sig, data)
+
+
+def _refuse_to_interpret(*_: Any) -> None:
+    raise RuntimeError(
+        "sklearn-vecchia's vector code exists only in compiled form, but NUMBA_DISABLE_JIT "
+        "is set. Unset it, or set it to 0, and start Python again."
+    )
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile, on first use, a function that Python calls."""
-    # numba names its cache files after the function and overlooks changes in callees.
-    function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(function, **_OPTIONS)
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return _refuse_to_interpret
+    function.__qualname__ += f"_{_digest()}"  # which numba names its cache files after
+    compiled: Any = numba.njit(function, **_OPTIONS)
+    with suppress(RuntimeError):  # no writable cache directory
+        compiled._cache = _ForgivingCache(function)
+    return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

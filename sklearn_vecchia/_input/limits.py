@@ -1,9 +1,6 @@
 """Size limits, checked before anything large is allocated."""
 
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
+from .memory import available_memory
 
 MAX_ROWS = 2**31 - 1
 MAX_NEIGHBORS = 5_000
@@ -19,7 +16,7 @@ class LimitError(MemoryError, ValueError):
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse to go on if `what` cannot fit in the memory that is left."""
-    if n_bytes > _TOO_SMALL_TO_CHECK and n_bytes > (available := _available_memory()):
+    if n_bytes > _TOO_SMALL_TO_CHECK and n_bytes > (available := available_memory()):
         raise LimitError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, but only "
             f"{available / 1e9:,.1f} GB is available. {advice}"
@@ -35,38 +32,3 @@ def usable_neighbor_count(count: int, n_candidates: int, name: str) -> int:
             "grows with its square and its time with its cube. 30 to 100 is usual."
         )
     return usable
-
-
-def _available_memory() -> float:
-    """Take the tightest of the machine's, the container's and the process's limits."""
-    limits = [math.inf]
-    unknown = (OSError, ValueError, KeyError, AttributeError, ImportError)
-    with suppress(*unknown):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(*unknown):
-        machine = _read_sizes("/proc/meminfo")
-        limits.append(machine["MemAvailable"] + machine["SwapFree"])
-    with suppress(*unknown):
-        import resource
-
-        used = _read_sizes("/proc/self/status")
-        for kind, field in [
-            (resource.RLIMIT_AS, "VmSize"),
-            (resource.RLIMIT_DATA, "VmData"),
-        ]:
-            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(cap - used[field])
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(*unknown):
-                cap = int(Path("/sys/fs/cgroup", name).read_text())
-                limits.append(cap - used["VmRSS"])
-    return max(min(limits), 0)
-
-
-def _read_sizes(path: str) -> dict[str, int]:
-    lines = (line.split() for line in Path(path).read_text().splitlines())
-    return {
-        words[0].rstrip(":"): 1024 * int(words[1])
-        for words in lines
-        if words[2:] == ["kB"]
-    }

@@ -295,6 +295,51 @@ def test_the_cache_is_reused_until_a_callee_changes(installed_copy):
     assert hits() == "0"
 
 
+SMALL_COMPILE = """
+from sklearn_vecchia.kernels import Matern
+print(Matern(nu=0.5)([[0.0]], [[1.0]]).round(3))
+"""
+
+
+@posix_only
+def test_a_full_disk_or_a_damaged_file_costs_only_the_cache(tmp_path):
+    full = """
+import resource, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+"""
+    folder = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run_python(full + SMALL_COMPILE, **folder) == "[[0.368]]"
+    assert not list(tmp_path.rglob("*.nbc"))
+    run_python(SMALL_COMPILE, **folder)
+    (code,) = tmp_path.rglob("*.nbc")
+    code.write_bytes(code.read_bytes()[:500])
+    assert run_python(SMALL_COMPILE, **folder) == "[[0.368]]"
+
+
+def test_different_cpus_share_no_file_of_a_cache(tmp_path):
+    for cpu in (
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+        {"NUMBA_CPU_FEATURES": "-fma"},
+    ):
+        assert (
+            run_python(SMALL_COMPILE, NUMBA_CACHE_DIR=str(tmp_path), **cpu)
+            == "[[0.368]]"
+        )
+    assert (
+        len(list(tmp_path.rglob("*.nbi"))) == len(list(tmp_path.rglob("*.1.nbc"))) == 2
+    )
+
+
+def test_a_disabled_compiler_is_named():
+    code = """
+    import pytest
+    from helpers import Vecchia, waves
+    print(pytest.raises(RuntimeError, Vecchia().fit, *waves(20)).value)
+    """
+    assert "NUMBA_DISABLE_JIT is set" in run_python(code, NUMBA_DISABLE_JIT="1")
+
+
 def test_vector_access_is_checked_when_numba_checks_bounds():
     printed = run_python(
         """

@@ -2,10 +2,10 @@
 
 from functools import cache
 
-import numba
 from llvmlite import binding
 from numba import types
 
+from ..jit import cpu_features
 from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from .operations import zeros
 
@@ -17,13 +17,7 @@ Tile = list[Value]
 @cache
 def _rows_in_registers() -> int:
     """Count the rows of a tile that can accumulate without spilling."""
-    features = getattr(numba.config, "CPU_FEATURES", None)
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot ask every CPU
-            features = ""
-    enabled = features.split(",")
+    enabled = cpu_features().split(",")
     if "+avx512f" in enabled:
         return 8
     is_x86 = binding.get_process_triple().startswith("x86")
