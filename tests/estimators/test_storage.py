@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import Vecchia, run_python, waves
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from stored_models.make import results
 
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
@@ -35,7 +36,9 @@ def test_models_of_every_release_open_whole(path):
         for name, value in results(gp, expected["queries"]).items():
             assert_allclose(value, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
     assert gp.history_[-1]["kernel"] == gp.kernel_
-    assert "log-likelihood" in gp.summary()
+    assert f"{gp.log_marginal_likelihood():.3f}" in gp.summary()
+    assert len(gp.coef_names_) == gp.coef_.shape[-1]
+    assert (clone(gp).approximation_tol is None) == (path.parent.name == "format_1")
 
 
 def test_a_new_process_gives_identical_results(tmp_path):

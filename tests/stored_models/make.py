@@ -8,12 +8,12 @@ from pathlib import Path
 
 import joblib
 import numpy as np
-from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.grouping import GreedyGrouping
-from sklearn_vecchia.kernels import AnisotropicMatern, Columns, SpaceTimeMatern
+from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import MaxMinOrdering
 
@@ -33,9 +33,26 @@ def results(gp, queries):
     return found
 
 
+def one_per_solver(rng):
+    """Yield models that are too large to be solved densely."""
+    X, noise = rng.random((1100, 2)), WhiteKernel(0.1)
+    y, weights = np.sin(5 * X[:, 0]) + 0.3 * rng.normal(size=1100), 1 + X[:, 1]
+    smooth = Matern(0.3) + noise
+    for name, kernel, n_neighbors, n_inducing in [
+        ("screened", Matern(0.05, nu=0.5) + noise, 10, "auto"),
+        ("inducing", RBF(0.5) + 0.01 * Matern(0.01, nu=0.5) + noise, 10, "auto"),
+        ("latent", smooth, 15, 0),
+        ("conditional", smooth, 30, 0),
+    ]:
+        gp = VecchiaGaussianProcessRegressor(
+            kernel, n_neighbors=n_neighbors, n_inducing=n_inducing, optimizer=None
+        )
+        yield name, gp.fit(X, y, sample_weight=weights if n_inducing else None)
+
+
 def main():
     rng = np.random.default_rng(0)
-    X, queries = rng.random((60, 4)), rng.random((5, 4))
+    X = rng.random((60, 4))
     y = np.sin(4 * X[:, :2]) + X[:, 2:] + 0.1 * rng.normal(size=(60, 2))
     signal = ConstantKernel(0.5) * SpaceTimeMatern(0.01, nu=0.8, metric="chordal")
     elaborate = VecchiaGaussianProcessRegressor(
@@ -58,9 +75,12 @@ def main():
 
     folder = Path(__file__).parent / f"format_{STORAGE_FORMAT}"
     folder.mkdir()
-    (folder / "default.pickle").write_bytes(pickle.dumps(default))
     joblib.dump(elaborate, folder / "elaborate.joblib")
-    for name, gp in [("default", default), ("elaborate", elaborate)]:
+    others = {"default": default, **dict(one_per_solver(rng))}
+    for name, gp in others.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(gp))
+    for name, gp in (others | {"elaborate": elaborate}).items():
+        queries = rng.random((5, gp.n_features_in_))
         np.savez_compressed(
             folder / f"{name}.npz", queries=queries, **results(gp, queries)
         )
