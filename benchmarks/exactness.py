@@ -46,6 +46,8 @@ def method_of(gp: Vecchia) -> str:
     if not hasattr(gp, "approximation_tol"):
         return ""
     found = gp.approximation_
+    if type(gp._model.solver()).__name__ == "DenseSolver":
+        return "dense"
     return f"{found.n_inducing:,} inducing" if found.n_inducing else found.solver
 
 

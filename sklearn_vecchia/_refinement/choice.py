@@ -209,10 +209,9 @@ class Options:
 
         def build(mix: Mix | None) -> Solver:
             neighbors = sites.all_earlier(self.n_neighbors, mix, self.backend)
-            solver = LatentSolver(
+            return LatentSolver(
                 self.dataset, self.backend, Pattern(self.order, neighbors), share
             )
-            return solver.steadied(covariance.kernel)
 
         for mix in (None, mix_for(sites)):
             chosen = sites.earlier(survey.positions, self.n_neighbors, mix)

@@ -5,7 +5,7 @@ solve with the posterior precision, for which an incomplete factor is nearly exa
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -22,7 +22,7 @@ from .posterior import Field, MeanEstimate, Posterior
 from .profile import contrasts, profile_whitened
 from .rowwise import RowwiseSolver
 
-_LARGEST_SHARE = 0.5
+_LAST_RESORT = 0.05  # a share of the noise above which no more is kept
 
 
 class Smoothed(NamedTuple):
@@ -30,6 +30,7 @@ class Smoothed(NamedTuple):
 
     means: Floats
     precision: Precision
+    kept_share: float
 
 
 def separate_noise(dataset: Dataset, kernel: Kernel, kept_share: float) -> Floats:
@@ -43,25 +44,15 @@ def separate_noise(dataset: Dataset, kernel: Kernel, kept_share: float) -> Float
 class LatentSolver(RowwiseSolver[Smoothed]):
     """Conditions each latent value on earlier ones."""
 
-    # Of the noise. It stays in the field, where it keeps smooth kernels well conditioned.
+    # The least share of the noise that stays in the field, to keep it well conditioned.
     kept_share: float
-
-    def steadied(self, kernel: Kernel) -> Self:
-        """Keep more noise in the field, if the incomplete factor needs that to be sound."""
-        solver = self
-        while solver.kept_share < _LARGEST_SHARE / 10 and not (
-            np.isfinite(solver.evaluate(kernel).value)
-            and not solver._state(kernel).precision.is_guarded.any()
-        ):
-            solver = replace(solver, kept_share=10 * solver.kept_share, _latest=None)
-        return solver
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         kernel, nodes = sites.covariance.kernel, self.pattern.nodes
-        means, precision = self._state(kernel)
+        means, precision, share = self._state(kernel)
         positions = np.geomspace(min(8, len(nodes)), len(nodes), 8).astype(int) - 1
         law = precision.calibrated_law(nodes[positions])
-        separate = separate_noise(self.dataset, kernel, self.kept_share)[self.order]
+        separate = separate_noise(self.dataset, kernel, share)[self.order]
         sites = sites.with_noise(sites.data.noise - separate)
         posterior = Posterior.given(
             sites, mean.removed_from(means)[nodes], self.dataset, mean
@@ -71,13 +62,22 @@ class LatentSolver(RowwiseSolver[Smoothed]):
     def _pass(
         self, kernel: Kernel, lowered: LoweredKernel, data: Observations
     ) -> tuple[Evaluation, Smoothed | None]:
+        """Keep more noise in the field, until the incomplete factor needs no guard."""
+        share = self.kept_share
+        while True:
+            evaluation, state = self._pass_keeping(share, kernel, lowered, data)
+            if share > _LAST_RESORT or (state and not state.precision.is_guarded.any()):
+                return evaluation, state
+            share *= 10
+
+    def _pass_keeping(
+        self, share: float, kernel: Kernel, lowered: LoweredKernel, data: Observations
+    ) -> tuple[Evaluation, Smoothed | None]:
         dataset, failure = self.dataset, (Evaluation.failure(kernel.n_dims), None)
         level, by_level = added_noise(kernel, dataset.n_columns)
         noise = data.noise + level
-        weights = (
-            1 / separate_noise(dataset, kernel, self.kept_share)[self.pattern.rows]
-        )
-        data = data._replace(noise=data.noise - (1 - self.kept_share) * noise)
+        weights = 1 / separate_noise(dataset, kernel, share)[self.pattern.rows]
+        data = data._replace(noise=data.noise - (1 - share) * noise)
         prior, jitter = self.pattern.factor(
             lower(kernel, dataset.n_columns), data, self.backend
         )
@@ -98,7 +98,7 @@ class LatentSolver(RowwiseSolver[Smoothed]):
             [errors * np.sqrt(weights)[:, None], innovations],
             jitter,
         )
-        state = Smoothed(means, precision)
+        state = Smoothed(means, precision, share)
         if not lowered.jacobian.size or not np.isfinite(evaluation.value):
             return evaluation, state
 
@@ -117,6 +117,6 @@ class LatentSolver(RowwiseSolver[Smoothed]):
             lowered, data, by_prior, self.backend
         )
         changes -= by_level * (
-            (1 - self.kept_share) * by_noise + np.sum(by_weights * weights / noise)
+            (1 - share) * by_noise + np.sum(by_weights * weights / noise)
         )
         return replace(evaluation, gradient=evaluation.gradient - changes / 2), state

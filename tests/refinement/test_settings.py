@@ -86,6 +86,28 @@ def test_means_covariates_targets_and_known_noise(solver, signal, rng):
     assert_array_equal(loaded.sample_y(queries, 3), gp.sample_y(queries, 3))
 
 
+def test_conditional_neighbors_alone_can_meet_the_target():
+    X, kernel = (
+        np.random.default_rng(0).random((1100, 2)),
+        Matern(0.3) + WhiteKernel(0.1),
+    )
+    # With targets of zero, the likelihood falls short by exactly the divergence.
+    gp, plain, dense = (
+        model.fit(X, np.zeros(1100))
+        for model in (
+            refined(kernel, mean="zero", n_inducing=0),
+            refined(kernel, mean="zero", approximation_tol=None),
+            GaussianProcessRegressor(kernel, optimizer=None),
+        )
+    )
+    assert type(gp._model.solver()).__name__ == "ResponseSolver"
+    own, before = (
+        dense.log_marginal_likelihood() - model.log_marginal_likelihood()
+        for model in (gp, plain)
+    )
+    assert 0 < own < 0.7 * before
+
+
 @given(st.integers(1, 80), st.integers(1, 4), st.integers(1, 9))
 def test_small_data_gets_the_exact_regressors_answer(n, n_columns, n_neighbors):
     X, y, queries = field(n, n_columns=n_columns, seed=n)
