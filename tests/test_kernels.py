@@ -5,7 +5,7 @@ import pickle
 import mpmath
 import numpy as np
 import pytest
-from helpers import differences, exact, fixed
+from helpers import Vecchia, differences, exact, field, fixed
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
+from sklearn.gaussian_process import kernels as sk_kernels
 from sklearn.gaussian_process.kernels import (
     RBF,
     DotProduct,
@@ -290,3 +291,26 @@ def test_the_shortest_scale_of_each_column_picks_the_neighbors(rng):
     fixed(kernel + White(), ordering=Spy(), covariates=[0]).fit(X, X[:, 0])
     assert_allclose(np.linalg.norm(seen[-1][:, :3], axis=1), 2)
     assert_array_equal(seen[-1][:, 3], X[:, 3] / 4)
+
+
+class Simple(
+    sk_kernels.StationaryKernelMixin,
+    sk_kernels.NormalizedKernelMixin,
+    sk_kernels.Kernel,
+):
+    """A user's kernel that knows nothing of gradients."""
+
+    def __init__(self):
+        pass
+
+    def __call__(self, X, Y=None):
+        return sk_kernels.RBF(0.3)(X, Y)
+
+
+def test_columns_asks_a_simple_kernel_for_no_gradient():
+    X, y, queries = field(60)
+    ours, theirs = (
+        Vecchia(2.0 * Columns(kernel, [0]) + sk_kernels.WhiteKernel(0.1)).fit(X, y)
+        for kernel in (Simple(), sk_kernels.RBF(0.3, "fixed"))
+    )
+    assert_allclose(ours.predict(queries), theirs.predict(queries), atol=1e-6)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sklearn
-from helpers import Vecchia, field, fixed, noisy_matern
+from helpers import Vecchia, assert_diagram_shows_the_fit, field, fixed, noisy_matern
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
@@ -68,12 +68,14 @@ def expected_failures(estimator):
             "A random matrix is not an acyclic neighbour graph, and must be refused."
         )
         return dict.fromkeys(NEED_A_FIT, reason)
-    if getattr(estimator, "prediction", None) == "joint":
-        return {
-            "check_methods_subset_invariance": "Joint predictions condition "
-            "on the other queries."
-        }
-    return {}
+    failures = {}
+    if isinstance(estimator, Vecchia):
+        reason = "Weights are precisions, not repeat counts."
+        failures["check_sample_weight_equivalence_on_dense_data"] = reason
+        if estimator.prediction == "joint":
+            reason = "Joint predictions condition on the other queries."
+            failures["check_methods_subset_invariance"] = reason
+    return failures
 
 
 class GroupingOfAnyMatrix(GreedyGrouping):
@@ -171,7 +173,7 @@ def test_displaying_a_model_computes_nothing(monkeypatch):
     gp = fixed().fit(*field(200)[:2])
     with monkeypatch.context() as patch:
         patch.setattr(ResponseSolver, "evaluate", None)
-        assert "fitted" in estimator_html_repr(gp)
+        assert_diagram_shows_the_fit(gp)
         assert {"kernel_", "neighbors_", "predict"} <= set(dir(gp))
     assert gp.theta_cov_.shape == (3, 3)
     assert "theta_cov_" in dir(gp)
@@ -180,8 +182,8 @@ def test_displaying_a_model_computes_nothing(monkeypatch):
 def test_clone_repr_and_diagram():
     gp = Vecchia(noisy_matern(), n_neighbors=[5, 10])
     assert "n_neighbors=[5, 10]" in repr(gp)
-    assert "n_neighbors" in estimator_html_repr(gp)
-    assert "fitted" in estimator_html_repr(gp.fit(*field(200)[:2]))
+    assert "[5, 10]" in estimator_html_repr(gp)
+    assert_diagram_shows_the_fit(gp.fit(*field(200)[:2]))
     assert clone(gp).get_params() == gp.get_params()
     for name in ("order_", "neighbors_", "groups_", "theta_cov_", "kernel_"):
         assert hasattr(gp, name)

@@ -114,7 +114,8 @@ TIME_FRAMES = {
 def test_times_are_days_since_1970(form):
     gp = fixed(noisy_matern([9.0, 1.0])).fit(TIME_FRAMES[form], Y)
     assert_allclose(gp.X_train_[:, 1], DAYS, rtol=1e-15)
-    assert_array_equal(gp.predict(TIME_FRAMES[form]), gp.predict(TIME_FRAMES["ns"]))
+    plain = fixed(gp.kernel).fit(TIME_FRAMES["ns"], Y)
+    assert_array_equal(gp.predict(TIME_FRAMES[form]), plain.predict(TIME_FRAMES["ns"]))
 
 
 @pytest.mark.parametrize(
