@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 
 import pytest
+from helpers import Vecchia, waves
+from numpy.testing import assert_array_equal
 from released.record import interface, public_objects
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
@@ -33,3 +35,19 @@ def test_released_names_arguments_and_defaults_remain(path):
 def test_the_source_of_public_objects_can_be_found(name):
     source = inspect.getsource(public_objects()[name])
     assert f" {name.rpartition('.')[2]}(" in source
+
+
+def test_a_subclass_written_against_release_1_still_fits():
+    class Older(Vecchia):
+        def __init__(self):
+            added = ("approximation_tol", "n_inducing")
+            vars(self).update(
+                {k: v for k, v in vars(Vecchia()).items() if k not in added}
+            )
+
+        def _fit(self, X, y):
+            return self.fit(X, y)
+
+    X, y = waves(100)
+    expected = Vecchia(approximation_tol=None).fit(X, y).predict(X)
+    assert_array_equal(Older()._fit(X, y).predict(X), expected)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
@@ -49,8 +49,9 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
     kernel: Kernel | None
     n_neighbors: int | Sequence[int]
     optimizer: str | Callable[..., Any] | None
-    approximation_tol: float | str | None
-    n_inducing: int | str
+    # The defaults serve subclasses whose own `__init__` is older than these parameters.
+    approximation_tol: float | str | None = None
+    n_inducing: int | str = "auto"
     n_neighbors_predict: int
     max_iter: int
     tol: float
@@ -66,7 +67,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
             yield
 
-    def _fit(self, data: TrainingData) -> None:
+    def _fit_model(self, data: TrainingData) -> None:
         counts = parameters.neighbor_counts(self.n_neighbors)
         backend = parameters.backend_named(self.backend)
         random_state = check_random_state(self.random_state)
@@ -139,6 +140,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         self.intercept_ = float(intercept[0]) if is_single else intercept
         self.coef_ = coef[:, 0] if is_single else coef.T
         self.coef_cov_ = coef_cov[..., 0] if is_single else coef_cov
+        self.coef_names_ = np.array(model.data.coef_names(), dtype=object)
         self.n_iter_ = sum(stage.n_iter for stage in stages)
         self.history_ = [
             {
@@ -150,11 +152,6 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
             for stage in stages
         ]
         self._model = model
-
-    @property
-    def coef_names_(self) -> NDArray[np.object_]:
-        """The name of each entry of `coef_`, of shape (n_terms,)."""
-        return np.array(self._fitted_model().data.coef_names(), dtype=object)
 
     @property
     def order_(self) -> Integers:
@@ -188,9 +185,10 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         """How close the fit is to the exact model, and what it used.
 
         ``excess_error`` is the estimated share by which the latent RMSE exceeds the exact
-        model's at typical queries. ``n_inducing`` counts inducing points, and ``solver``
-        is "response" or "latent". With ``approximation_tol=None``, the first use measures
-        the error, which may take longer than the fit.
+        model's at typical queries. It is measured once; `diagnostics.excess_error` judges
+        your own queries, with the current parameters. ``n_inducing`` counts inducing
+        points, and ``solver`` is "response" or "latent". With ``approximation_tol=None``,
+        the first use measures the error, which may take longer than the fit.
         """
         model = self._fitted_model()
         if model.excess is None:

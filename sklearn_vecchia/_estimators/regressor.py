@@ -122,6 +122,8 @@ default="fisher_scoring"
     coef_ : ndarray of shape (n_terms,) or (n_targets, n_terms)
         The mean's coefficients: coordinates if it is linear, then covariates.
         That need not be the order of the columns: see `coef_names_`.
+    coef_names_ : ndarray of shape (n_terms,)
+        The name of each entry of `coef_`. Unnamed columns are "x0", "x1" and so on.
     coef_cov_ : ndarray of shape (n_estimates, n_estimates) or \
 (n_estimates, n_estimates, n_targets)
         The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
@@ -256,7 +258,9 @@ default="fisher_scoring"
             The fitted regressor.
         """
         with self._fitting():
-            self._fit(TrainingData.read(self, X, y, noise_variance, sample_weight))
+            self._fit_model(
+                TrainingData.read(self, X, y, noise_variance, sample_weight)
+            )
         return self
 
     def predict(

@@ -125,6 +125,8 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         attributes["_model"] = _model_from(
             attributes["_model"], attributes["X_train_"], attributes["y_train_"]
         )
+        names = attributes["_model"].data.coef_names()
+        attributes.setdefault("coef_names_", np.array(names, dtype=object))
     return attributes
 
 

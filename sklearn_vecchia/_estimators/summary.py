@@ -12,6 +12,7 @@ from ..kernels import AnisotropicMatern
 from .model import Model
 
 Row = tuple[str, str, str, str]
+_MOST_ROWS_TO_MEASURE = 10_000  # unasked, since it can take longer than the fit
 _HEADER = ("parameter", "estimate", "std. error", "note")
 
 
@@ -47,7 +48,7 @@ def summarize(estimator: Any, model: Model) -> Summary:
             f"{last['log_marginal_likelihood']:.3f} ({criterion})",
         ),
         ("optimizer", convergence),
-        ("approximation", _approximation(estimator.approximation_)),
+        ("approximation", _approximation(estimator, model)),
     ]
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
@@ -57,7 +58,10 @@ def summarize(estimator: Any, model: Model) -> Summary:
     return summary
 
 
-def _approximation(found: Any) -> str:
+def _approximation(estimator: Any, model: Model) -> str:
+    if model.excess is None and len(model.data.X) > _MOST_ROWS_TO_MEASURE:
+        return "not measured; reading approximation_ does that"
+    found = estimator.approximation_
     return (
         f"{found.solver} solver, {found.n_inducing:,} inducing points; latent RMSE an "
         f"estimated {found.excess_error:.1%} above the exact model's"

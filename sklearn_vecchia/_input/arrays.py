@@ -74,7 +74,7 @@ def read_any_table(X: Any, estimator: BaseEstimator | None = None) -> Table:
 
 def is_dask_array(X: Any) -> bool:
     """Tell without importing Dask."""
-    return hasattr(X, "__dask_graph__") and hasattr(X, "map_blocks")
+    return hasattr(X, "__dask_graph__") and hasattr(X, "rechunk")
 
 
 def stand_in_row(X: Any) -> Any:

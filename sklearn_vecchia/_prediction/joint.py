@@ -100,7 +100,13 @@ class JointLaw:
 def joint_law_bytes(n_queries: int, posterior: Posterior, ladder: Ladder) -> int:
     """Estimate the peak memory of building a law. About half of it stays in use."""
     rank = posterior.sites.induced.shape[1]
-    return n_queries * (25 * ladder.n_nearest + 32 * rank + 300)
+    is_plain = ladder.tolerance is None or ladder.is_screened
+    n_links = (
+        ladder.n_nearest
+        if is_plain
+        else max(ladder.largest(rank) // 3, ladder.n_nearest)
+    )
+    return n_queries * (25 * n_links + 32 * rank + 300)
 
 
 class _Regressions(NamedTuple):

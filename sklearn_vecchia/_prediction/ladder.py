@@ -83,14 +83,19 @@ class Ladder:
                 break
             pools = draw(rows, size)
             richer = covariance.regress(data, some_of(queries, rows), pools)
-            neighbors = _with_rows(neighbors, rows, pools, -1)
-            weights = _with_rows(weights, rows, richer.weights, 0)
-            variances[rows], limits[rows] = (
-                richer.variances,
-                richer.limit(n_candidates[rows]),
-            )
-            shared[rows] = shared_variances(rows, pools, richer.weights)
             jitter = max(jitter, richer.jitter)
+            own_shared = shared_variances(rows, pools, richer.weights)
+            # A pool that is no larger than the nearest set may well be worse.
+            is_better = richer.variances + own_shared < (variances + shared)[rows]
+            is_better |= size > self.n_nearest
+            limits[rows] = richer.limit(n_candidates[rows])
+            rows = rows[is_better]
+            neighbors = _with_rows(neighbors, rows, pools[is_better], -1)
+            weights = _with_rows(weights, rows, richer.weights[is_better], 0)
+            variances[rows], shared[rows] = (
+                richer.variances[is_better],
+                own_shared[is_better],
+            )
         return Conditioned(neighbors, weights, variances, shared, limits, jitter)
 
     def largest(self, rank: int) -> int:

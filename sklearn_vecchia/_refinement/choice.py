@@ -13,6 +13,7 @@ from .._covariance.inducing import Inducing, Terms, pivot_rows, promising_terms
 from .._covariance.lowering import LoweredKernel, lower
 from .._input.dataset import Dataset
 from .._input.limits import require_memory
+from .._input.memory import available_memory
 from .._solvers.dense import DenseSolver
 from .._solvers.inducing import InducingSolver
 from .._solvers.interface import Solver
@@ -33,6 +34,7 @@ _MOST_LOADINGS = 2**27  # a gigabyte
 _MOST_LINKS = 2**27  # of a sparse factor that is held whole
 _SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
 _NEGLIGIBLE_LOSS = 2e-5
+_BYTES_PER_LOADING, _BYTES_PER_LINK = 48, 80  # at the peak of a pass
 _KEPT_SHARE = 0.003
 _SMALLEST_NUGGET = 1e-10  # of the variance, in a latent field
 
@@ -54,7 +56,8 @@ class Budget(NamedTuple):
         """Return the largest power of two that is allowed, or 0."""
         by_work = max(int(np.sqrt(self.work / n_rows)), _LINEAR_RANK)
         by_rows = n_rows // (5 if self.allows_dense(n_rows) else 2)
-        return 2 ** min(by_work, by_rows, _MOST_LOADINGS // n_rows).bit_length() // 2
+        n_loadings = int(min(_MOST_LOADINGS, available_memory() / _BYTES_PER_LOADING))
+        return 2 ** min(by_work, by_rows, n_loadings // n_rows).bit_length() // 2
 
     def allows_dense(self, n_rows: int) -> bool:
         return n_rows**3 * (2 + self.n_derivatives) <= 6 * self.work
@@ -84,7 +87,7 @@ class Options:
         """Return the best use of this many inducing points, if the kernel has any rank."""
         count = min(count, len(self.sites))
         require_memory(
-            32 * count * (len(self.sites) + 4 * count),
+            _BYTES_PER_LOADING * count * (len(self.sites) + 3 * count),
             f"Using n_inducing={count:,} for {len(self.sites):,} rows",
             "Lower n_inducing.",
         )
@@ -107,7 +110,8 @@ class Options:
             yield candidate
             if rank >= _CHEAP_RANK and n_rows * (2 * rank) ** 2 > _MODEST_WORK:
                 break
-        if n_rows * self.n_neighbors <= _MOST_LINKS:
+        n_links = min(_MOST_LINKS, available_memory() / _BYTES_PER_LINK)
+        if n_rows * self.n_neighbors <= n_links:
             yield self._conditional()
             yield from self._latent()
         yield from (candidate for _, candidate in ranked)

@@ -26,11 +26,14 @@ def probe_queries(sites: Sites) -> Floats:
     positions = (
         np.geomspace(min(8, len(sites)), len(sites), _N_PROBES).astype(np.int32) - 1
     )
+    latent = sites.covariance.latent
+    if (
+        latent.fallback is not None
+    ):  # a user's kernel may know only the values in the data
+        return sites.coordinates[positions]
     others = np.maximum(sites.earlier(positions, 1, None)[:, 0], 0)
     steps = (sites.coordinates[others] - sites.coordinates[positions]) / 2
-    latent = sites.covariance.latent
-    # A latitude, or the input of a user's kernel, may have to stay within its range.
-    if latent.fallback is None and all(len(item) == 1 for item in latent.features):
+    if all(len(item) == 1 for item in latent.features):  # a latitude has its limits
         steps[::3] *= -1
     return sites.coordinates[positions] + steps
 

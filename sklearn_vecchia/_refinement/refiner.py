@@ -25,6 +25,7 @@ _SEARCH_WORK, FINAL_WORK = 2**32, 2**35
 _GAIN_FROM_GROUPING = 1.5  # in neighbours, roughly
 _WORTHWHILE = 0.7  # of the paper's loss, if the target is out of reach
 _TIGHTENING, _MOST_TIGHTENINGS = 16, 2
+_MOST_NEIGHBORS_TO_PROBE = 2048
 _MOST_POLISHES, _SMALL_MOVE = 3, 0.25
 
 
@@ -103,6 +104,11 @@ class Refiner:
             choice = choice or self._choose(kernel, target, budget, may_stay)
             if known is None or known[0] is not choice.solver:
                 known = choice.solver, choice.solver.evaluate(kernel)
+            if not np.isfinite(
+                known[1].value
+            ):  # rounding error has defeated the choice
+                choice = choice._replace(solver=self.plain, is_within_target=False)
+                known = self.plain, self.plain.evaluate(kernel)
             found = self._measured(kernel, choice, known[1])
             if self.tolerance is None or found.excess is None:
                 return found
@@ -163,7 +169,10 @@ class Refiner:
         if sites.covariance.kernel is not kernel or solver.order is not choice.order:
             sites = sites_for(solver, kernel)
         posterior = solver.posterior(sites, evaluation.mean)
-        ladder = Ladder(self.n_neighbors_predict, self.tolerance)
+        # Too large a count is for `predict` to refuse, since it may change until then.
+        ladder = Ladder(
+            min(self.n_neighbors_predict, _MOST_NEIGHBORS_TO_PROBE), self.tolerance
+        )
         if self.tolerance is None:
             return Refinement(solver, evaluation, posterior, ladder, None)
         if choice.nearest_excess <= self.tolerance / 2:

@@ -12,6 +12,7 @@ import dask.array as da
 import joblib
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import (
     Supplied,
     Vecchia,
@@ -269,6 +270,8 @@ class TestOnOneCluster:
             (da.Array, expected[0].shape)
         ] * 2
         assert_array_equal(da.compute(*lazy), expected)
+
+        assert_array_equal(gp.predict(xr.DataArray(QUERIES)), expected[0])
 
         spoiled = gp.predict(da.from_array(QUERIES * np.nan))
         with pytest.raises(ValueError, match="X contains NaN"):

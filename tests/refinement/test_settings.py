@@ -22,7 +22,9 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from sklearn_vecchia._covariance.process import Covariance
 from sklearn_vecchia._input.dataset import Dataset
-from sklearn_vecchia._refinement import refiner
+from sklearn_vecchia._refinement import choice, refiner
+from sklearn_vecchia._solvers.interface import Evaluation
+from sklearn_vecchia._solvers.rowwise import RowwiseSolver
 from sklearn_vecchia._structure.pools import Mix
 from sklearn_vecchia._structure.sites import Sites
 from sklearn_vecchia.diagnostics import excess_error
@@ -214,3 +216,46 @@ def test_excess_error_needs_a_fit_and_valid_rows():
         excess_error(Vecchia(), [[0.0]])
     with pytest.raises(ValueError, match="X has 1 features"):
         excess_error(refined().fit(*waves(20)), [[0.0]])
+
+
+def test_a_users_kernel_sees_only_values_from_the_data(rng):
+    class ByCode(PythonRBF):
+        def __call__(self, X, Y=None, eval_gradient=False):
+            assert not (X % 1).any()
+            return super().__call__(X, Y, eval_gradient)
+
+    X = rng.permutation(1500)[:, None].astype(float)
+    gp = refined(ByCode(300.0) + WhiteKernel()).fit(X, rng.normal(size=1500))
+    assert gp.approximation_.n_inducing > 0
+
+
+@pytest.mark.parametrize("obstacle", ["memory", "rounding"])
+@pytest.mark.parametrize("optimizer", [None, "fisher_scoring"])
+def test_a_solver_that_cannot_run_gives_way_to_the_papers(
+    obstacle, optimizer, monkeypatch
+):
+    if obstacle == "memory":
+        monkeypatch.setattr(choice, "available_memory", lambda: 1e5)
+    else:
+        monkeypatch.setattr(RowwiseSolver, "evaluate", lambda *_: Evaluation.failure(3))
+    X, y = waves(6000, noise=3.0)
+    gp, plain = (
+        Vecchia(
+            1.0 * RBF(0.2) + WhiteKernel(9.0),
+            optimizer=optimizer,
+            approximation_tol=tolerance,
+        )
+        for tolerance in (0.01, None)
+    )
+    with pytest.warns(ApproximationWarning):
+        gp.fit(X, y)
+    assert (gp.approximation_.n_inducing, gp.approximation_.solver) == (0, "response")
+    assert gp.log_marginal_likelihood() == pytest.approx(
+        plain.fit(X, y).log_marginal_likelihood(), abs=0.01
+    )
+
+
+def test_a_summary_does_not_start_a_costly_measurement():
+    gp = refined(approximation_tol=None).fit(*waves(11_000))
+    assert "not measured" in gp.summary()
+    assert f"{gp.approximation_.excess_error:.1%} above" in gp.summary()
