@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import MaxMinOrdering
@@ -119,7 +118,7 @@ def exact_regressor() -> None:
     kernel, rows = ConstantKernel() * Matern(nu=1.5) + WhiteKernel(), []
     for n in (100, 500, 2000, 4000):
         X, y = simulate(uniform(n), noisy_matern(1.5, 0.2, 0.1))
-        ours, gp = median_time(partial(Vecchia(kernel, mean="zero").fit, X, y))
+        ours, gp = median_time(partial(papers_method(kernel, mean="zero").fit, X, y))
         measure = median_time if n <= 500 else timed
         theirs, exact = measure(partial(GaussianProcessRegressor(kernel).fit, X, y))
         judge = exact.log_marginal_likelihood
