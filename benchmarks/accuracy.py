@@ -59,8 +59,10 @@ def emulation() -> None:
     """10,000 noise-free runs of Friedman's function, with 3 of its 8 inputs irrelevant."""
     X, queries = uniform(10_000, 8), uniform(5000, 8, seed=1)
     y, truth = friedman(X), friedman(queries)
-    seconds, gp = timed(lambda: Vecchia().fit(X, y))
-    rows = [["ours, default", rmse(gp.predict(queries), truth), seconds]]
+    rows = []
+    for tolerance in ("auto", None):
+        seconds, gp = timed(partial(Vecchia(approximation_tol=tolerance).fit, X, y))
+        rows.append([f"ours, {tolerance}", rmse(gp.predict(queries), truth), seconds])
     for nu in (1.5, 2.5):
         peer = gpboost_model(X, nu, "matern_ard")
         seconds, _ = timed(partial(peer.fit, y, np.ones((len(y), 1))))

@@ -25,8 +25,9 @@ def warn_of_fill_values(
 
     `bounds` holds each column's least and greatest training value, if there are any.
     """
-    extremes = np.array([columns.min(axis=0), columns.max(axis=0)])
-    for index in np.flatnonzero(_is_fill(extremes).any(axis=0)).tolist():
+    # One by one, since NumPy is slow to reduce along the rows of a narrow array.
+    extremes = np.array([(column.min(), column.max()) for column in columns.T])
+    for index in np.flatnonzero(_is_fill(extremes).any(axis=1)).tolist():
         values, counts = np.unique(columns[:, index], return_counts=True)
         is_fill = _is_fill(values)
         others = (
@@ -85,10 +86,14 @@ def warn_of_latitude_first(first: str, second: str) -> None:
 
 def warn_of_unlike_scales(targets: Floats, largest_ratio: float) -> None:
     """Warn if targets that share a kernel cannot share its variance."""
-    varying = np.flatnonzero(np.ptp(targets, axis=0))
+    if targets.shape[1] < 2:
+        return
+    # Measuring from the first row leaves a constant target no spread at all.
+    spreads = np.subtract(targets.T, targets[:1].T, order="C").std(axis=1)
+    varying = np.flatnonzero(spreads)
     if len(varying) < 2:
         return
-    spreads = targets[:, varying].std(axis=0)
+    spreads = spreads[varying]
     if spreads.max() > largest_ratio * spreads.min():
         warn_caller(
             f"Targets {varying[spreads.argmax()]} and {varying[spreads.argmin()]} have "

@@ -43,6 +43,8 @@ class MeanEstimate(NamedTuple):
         """Take the mean out of columns that follow a design's. Padding is dropped."""
         n_terms, n_targets = self.weights.shape
         design, targets = values[:, :n_terms], values[:, n_terms : n_terms + n_targets]
+        if not n_terms:
+            return targets
         return np.hstack([design, targets - multiply(design, self.weights)])
 
 
