@@ -6,8 +6,8 @@ OLDEST = numba==0.60.0 numpy==1.26.4 scikit-learn==1.6.0 scipy==1.11.3 joblib==1
 # scikit-learn 1.6 reads column names by a protocol that later polars deprecates or lacks.
 OLDEST += polars==1.17.1
 OLDEST += matplotlib==3.8.0 pooch==1.8.0 rdata==0.11.2 dask==2024.12.0 distributed==2024.12.0
-# That Dask needs the data libraries of its own time.
-OLDEST += pandas==2.2.3 pyarrow==18.1.0 xarray==2024.11.0
+# Those need companions of their own time.
+OLDEST += pandas==2.2.3 pyarrow==18.1.0 xarray==2024.11.0 pyparsing==3.1.4
 AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
