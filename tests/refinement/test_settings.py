@@ -238,10 +238,10 @@ def test_a_solver_that_cannot_run_gives_way_to_the_papers(
         monkeypatch.setattr(choice, "available_memory", lambda: 1e5)
     else:
         monkeypatch.setattr(RowwiseSolver, "evaluate", lambda *_: Evaluation.failure(3))
-    X, y = waves(6000, noise=3.0)
+    X, y = waves(6000, noise=1.0)
     gp, plain = (
         Vecchia(
-            1.0 * RBF(0.2) + WhiteKernel(9.0),
+            1.0 * RBF(0.2) + WhiteKernel(),
             optimizer=optimizer,
             approximation_tol=tolerance,
         )
