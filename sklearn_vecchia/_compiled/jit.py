@@ -12,6 +12,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -85,7 +87,29 @@ def entry_point(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """Code that callers link in, and that is optimised and assembled only there.
+
+    numba would do both again at every level of calls. If it ever renames the method
+    below, that is all that comes back.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "linkonce_odr"  # which is dropped if nothing calls it
+        self._shared_module = self._final_module.clone()
+        super()._optimize_final_module()
+
+
+class _SubroutineCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _LinkedOnly(codegen, function.__qualname__)
+        return super().compile_extra(function)
+
+
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return numba.njit(function, **options)
+    return numba.njit(function, pipeline_class=_SubroutineCompiler, **options)
