@@ -1,4 +1,4 @@
-"""The two decorators that compile this package, and its disk cache."""
+"""The decorators that compile this package, and its disk cache."""
 
 import hashlib
 import pickle
@@ -11,9 +11,12 @@ from typing import Any, TypeAlias
 import numba
 import numpy as np
 from llvmlite import binding
+from numba import types
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -97,7 +100,9 @@ class _LinkedOnly(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration:
-                function.linkage = "linkonce_odr"  # which is dropped if nothing calls it
+                function.linkage = (
+                    "linkonce_odr"  # which is dropped if nothing calls it
+                )
         self._shared_module = self._final_module.clone()
         super()._optimize_final_module()
 
@@ -113,3 +118,44 @@ def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return numba.njit(function, pipeline_class=_SubroutineCompiler, **options)
+
+
+class Shared:
+    """A large subroutine, compiled once for all its callers, who are given its address.
+
+    They call ``call_shared(address, arguments)``, with the types that it was built for.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._compiled, self._address = entry_point(function), 0
+
+    def address(self, *examples: Any) -> int:
+        """Compile for the types of some arguments, or load from the cache."""
+        if not self._address:
+            signature = tuple(map(numba.typeof, examples))
+            if self._compiled is _refuse_to_interpret:
+                _refuse_to_interpret()
+            self._compiled.compile(signature)
+            result = self._compiled.overloads[signature]
+            name = result.fndesc.llvm_func_name
+            self._address = result.library.get_pointer_to_function(name)
+        return self._address
+
+
+@intrinsic
+def call_shared(_: Any, address: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, codes: Any) -> Any:
+        convention, kinds = context.call_conv, tuple(signature.args[1])
+        pointer = convention.get_function_type(types.none, kinds).as_pointer()
+        status, _ = convention.call_function(
+            builder,
+            builder.inttoptr(codes[0], pointer),
+            types.none,
+            kinds,
+            cgutils.unpack_tuple(builder, codes[1]),
+        )
+        with builder.if_then(status.is_error, likely=False):  # a bounds check
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(address, arguments), emit

@@ -73,6 +73,7 @@ class LoweredKernel:
     jacobian: Floats  # (n_theta, n_directions)
     fallback: sk.Kernel | None  # called once per block, if the kernel is not compiled
     is_latent: bool
+    is_adjoint: bool
 
 
 def lower(
@@ -86,8 +87,8 @@ def lower(
 ) -> LoweredKernel:
     """Translate a kernel. A `latent` one leaves out its white noise.
 
-    An `adjoint` gradient has a plane for every direction but the nugget's. `terms` keeps
-    some of a compiled kernel's `signal_terms`.
+    An `adjoint` gradient lists every direction but the nugget's, and a leaf's scales share
+    one plane. `terms` keeps some of a compiled kernel's `signal_terms`.
     """
     root = parse(kernel, n_columns)
     n_theta = sum(len(slot) for leaf in leaves(root) for slot in leaf.slots.values())
@@ -103,12 +104,12 @@ def lower(
     else:
         builder.add_supplied(n_theta)
     program = builder.program()
-    n_directions = N_DIAGONAL_DIRECTIONS + builder.n_derivatives if gradient else 0
+    n_directions = N_DIAGONAL_DIRECTIONS + len(builder.directions) if gradient else 0
     jacobian = np.zeros((n_theta, n_directions))
     for slot, direction, weight in builder.chain_rule:
         jacobian[slot, direction] += weight
     return LoweredKernel(
-        program, features, jacobian, None if is_compiled else kernel, latent
+        program, features, jacobian, None if is_compiled else kernel, latent, adjoint
     )
 
 
@@ -157,6 +158,7 @@ class _Builder:
         self.steps: list[dict[str, float]] = []
         self.projections: list[tuple[int, int, float, bool]] = []
         self.forms: list[Form] = []
+        self.directions: list[tuple[int, int, int, int]] = []  # plane, form
         self.tables: list[Floats] = []
         self.chain_rule: list[tuple[int, int, float]] = []  # slot, direction, weight
         self.n_axes = self.n_derivatives = 0
@@ -198,6 +200,8 @@ class _Builder:
         stack_size = int(steps["target"].max()) + 2
         for name in _PLANE_FIELDS:
             steps[name][steps[name] != UNUSED] += stack_size
+        directions = np.array(self.directions, np.int64).reshape(-1, 4)
+        directions[:, 0] += stack_size
         tables = aligned_zeros(len(self.tables), 2 * families.TABLE_SIZE)
         for row, table in zip(tables, self.tables, strict=True):
             row[:] = table.ravel()
@@ -205,6 +209,7 @@ class _Builder:
             steps=steps,
             projections=np.array(self.projections, machine.PROJECTION),
             forms=np.array(self.forms, np.int64).reshape(-1, 3),
+            directions=directions,
             tables=tables,
             nugget=self.nugget,
             n_axes=self.n_axes,
@@ -224,15 +229,19 @@ class _Builder:
             for slot in slots
         ]
 
-    def _new_plane(self, slots: list[int], weights: list[float] | None = None) -> int:
+    def _new_plane(self, slots: list[int]) -> int:
         """Reserve a derivative plane, if any hyperparameter needs it."""
         if not slots:
             return UNUSED
-        direction = N_DIAGONAL_DIRECTIONS + self.n_derivatives
-        for slot, weight in zip(slots, weights or [1.0] * len(slots), strict=True):
-            self.chain_rule.append((slot, direction, weight))
+        self._new_direction(dict.fromkeys(slots, 1.0), (0, 0, 0))
         self.n_derivatives += 1
         return self.n_derivatives - 1
+
+    def _new_direction(self, weights: dict[int, float], form: Form) -> None:
+        """Differentiate in the next plane, times a form if its count is not zero."""
+        direction = N_DIAGONAL_DIRECTIONS + len(self.directions)
+        self.chain_rule += [(slot, direction, own) for slot, own in weights.items()]
+        self.directions.append((self.n_derivatives, *form))
 
     def _add(self, node: Node, target: int) -> None:
         if isinstance(node, Sum):
@@ -314,10 +323,19 @@ class _Builder:
             ):
                 for form, weight in element.items():
                     users.setdefault(form, {})[slot] = weight
-        fields |= {"first_form": len(self.forms), "first_plane": self.n_derivatives}
-        for form, weights in users.items():
-            self.forms.append(form)
-            self._new_plane(list(weights), list(weights.values()))
+        fields["first_plane"], first_axis = self.n_derivatives, fields["first_axis"]
+        if self.adjoint and users:
+            for (left, right, count), weights in users.items():
+                self._new_direction(
+                    weights, (first_axis + left, first_axis + right, count)
+                )
+            self.n_derivatives += 1
+        else:
+            fields["first_form"] = len(self.forms)
+            for form, weights in users.items():
+                self.forms.append(form)
+                self._new_direction(weights, (0, 0, 0))
+                self.n_derivatives += 1
         fields["last_plane"] = self.n_derivatives
         self._step(machine.STATIONARY, target, family=family, shape=shape, **fields)
 

@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._backends.settings import peer_count
 from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
+from .._compiled.covariance.program import fill_covariance
 from .._compiled.jit import Floats
 from .._compiled.vectors.emitter import LANES
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
@@ -31,18 +32,26 @@ def workspace(
         "Lower n_jobs, n_neighbors, n_neighbors_predict or the grouping's max_size.",
     )
     height = whole_vectors(size)
-    n_panels = N_SCRATCH_PANELS + lowered.jacobian.shape[1]
+    n_panels = N_SCRATCH_PANELS + (
+        1 if lowered.is_adjoint else lowered.jacobian.shape[1]
+    )
+    points = np.empty((size, len(lowered.features)))
+    axes = aligned_zeros(lowered.program.n_axes, height)
+    planes = aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values))
     return Workspace(
-        points=np.empty((size, len(lowered.features))),
-        axes=aligned_zeros(lowered.program.n_axes, height),
+        points=points,
+        axes=axes,
         noise=np.zeros(height),
         shares=np.zeros(height),
         diagonal=np.empty(height),
         inverse_diagonal=np.empty(height),
-        planes=aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values)),
+        planes=planes,
         responses=np.empty(size + 1, np.int64),
         panels=aligned_zeros(n_panels, height * LANES),
         induced=aligned_zeros(height // LANES, rank * LANES),
+        filler=fill_covariance.address(
+            lowered.program, points, size, planes[0], axes, planes
+        ),
     )
 
 

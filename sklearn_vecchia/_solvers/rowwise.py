@@ -17,6 +17,7 @@ from .._compiled.algebra.adjoint import pull_back_rows
 from .._compiled.algebra.blocks import FAILED, Blocks, Observations, inverse_factor_rows
 from .._compiled.algebra.likelihood import NUGGET
 from .._compiled.jit import Floats, Integers
+from .._compiled.vectors.emitter import LANES
 from .._covariance.lowering import LoweredKernel, lower
 from .._covariance.workspace import report_jitter, workspace
 from .._input.dataset import Dataset
@@ -135,11 +136,11 @@ def _factor_piece(
 def _pull_back_piece(
     piece: Rows, adjoint: LoweredKernel, data: Observations
 ) -> tuple[Floats, Floats]:
-    changes = np.zeros(adjoint.jacobian.shape[1])
+    changes = np.zeros((adjoint.jacobian.shape[1], LANES))
     arguments = _prepared(piece.starts, piece.columns, adjoint, data)
     if pull_back_rows(*arguments, piece.entries, changes) == FAILED:
         changes[:] = np.nan
-    return piece.entries, changes
+    return piece.entries, changes.sum(axis=1)
 
 
 State = TypeVar("State")

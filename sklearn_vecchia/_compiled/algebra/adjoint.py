@@ -1,19 +1,122 @@
-"""Carry derivatives by a sparse factor's entries back to the kernel's directions.
+"""Carry derivatives by a factor's rows back to the kernel's directions.
 
-Write K = LL' for a block, b = L^-T e for the factor's row at its last member, and g for
-a function's derivative by b. With weights w that are 1, but 1/2 at the last member, the
-function changes by a' dK b, where a = -L^-T (w L^-1 g).
+Write K = LL' for a block, b = L^-T e for the factor's row at some member, and g for a
+function's derivative by b. With weights w that are 1 before that member and 1/2 at it,
+the function changes by a' dK b, where a = -L^-T (w L^-1 g). So one matrix of weights on
+pairs serves every direction, and none needs a solve of its own.
 """
 
-from ..covariance.program import Program
-from ..jit import Floats, entry_point
-from ..vectors.emitter import LANES
-from ..vectors.operations import padded, store
-from .blocks import FAILED, Blocks, Observations, Workspace, factor_block, gather
-from .cholesky import multiply_symmetric, solve_backward, solve_forward
-from .likelihood import N_DIAGONAL_DIRECTIONS, NUGGET
+from numba import types
 
-_A, _B = 0, 1  # lanes
+from ..covariance.program import Program
+from ..jit import Floats, Integers, entry_point, subroutine
+from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
+from ..vectors.operations import (
+    inner_by_lane,
+    load,
+    padded,
+    store,
+    transpose,
+    zeros,
+)
+from ..vectors.tiles import Tile, load_tile, store_tile, subtract_product
+from ..vectors.triangles import entry, triangle_size
+from .blocks import (
+    FAILED,
+    Blocks,
+    Observations,
+    Workspace,
+    factor_block,
+    gather,
+    list_responses,
+    solve_for_rows,
+)
+from .cholesky import solve_backward, solve_forward
+from .likelihood import N_DIAGONAL_DIRECTIONS, NUGGET, Sums, add_values
+
+_A, _B, _A_BY_TILE, _B_BY_TILE = range(4)  # panels of the workspace
+
+
+@emitted(VECTOR)
+def _sum_of_form(
+    weights: Buffer, left: Buffer, right: Buffer, column: Value, total: Value
+) -> Value:
+    """Add one panel's weights, times the products of the differences on two axes."""
+    start = triangle_size(column)
+    left_across, right_across = left.vector(column), right.vector(column)
+
+    def add_rows(index: Value, totals: list[Value]) -> list[Value]:
+        rows = [index * 4 + k for k in range(4)]
+        return [
+            (left_across - left.scalar(row)).multiply_add(
+                (right_across - right.scalar(row))
+                * weights.vector(start + row * LANES),
+                own,
+            )
+            for row, own in zip(rows, totals, strict=True)
+        ]
+
+    totals = repeat((column + LANES) >> 2, [total, *[zeros(column)] * 3], add_rows)
+    return (totals[0] + totals[1]) + (totals[2] + totals[3])
+
+
+@emitted(types.UniTuple(VECTOR, LANES))
+def _transposed_negative(tile: Tile) -> Tile:
+    return [-row for row in transpose(tile)]
+
+
+@subroutine
+def add_changes(program: Program, size: int, work: Workspace, changes: Floats) -> None:
+    """Add each direction's entries, by lane, weighted by plane 1. That spoils the planes."""
+    weights, length, weighted_plane = work.planes[1], triangle_size(size), -1
+    for index in range(len(program.directions)):
+        plane, left, right, count = program.directions[index]
+        values, total = work.planes[plane], load(changes, index * LANES)
+        if count == 0:
+            total += inner_by_lane(values, weights, length // LANES)
+        elif plane != weighted_plane:
+            for offset in range(0, length, LANES):
+                store(values, offset, load(values, offset) * load(weights, offset))
+            weighted_plane = plane
+        for axis in range(count):
+            for column in range(0, size, LANES):
+                total = _sum_of_form(
+                    values,
+                    work.axes[left + axis],
+                    work.axes[right + axis],
+                    column,
+                    total,
+                )
+        store(changes, index * LANES, total)
+
+
+@subroutine
+def _clear_weights(size: int, work: Workspace) -> None:
+    for offset in range(0, triangle_size(size), LANES):
+        store(work.planes[1], offset, 0.0)
+
+
+@subroutine
+def _add_weights(n_lanes: int, height: int, work: Workspace, changes: Floats) -> None:
+    """Add a b' to plane 1, folded into a triangle, for the first lanes of two panels."""
+    a, b, weights = work.panels[_A], work.panels[_B], work.planes[1]
+    across_a, across_b = work.panels[_A_BY_TILE], work.panels[_B_BY_TILE]
+    by_noise = load(changes, NUGGET * LANES)
+    for member in range(height):
+        offset = member * LANES
+        by_noise += load(a, offset) * load(b, offset) * work.shares[member]
+    store(changes, NUGGET * LANES, by_noise)
+    for column in range(0, height, LANES):
+        store_tile(across_a, 0, _transposed_negative(load_tile(a, column * LANES)))
+        store_tile(across_b, 0, _transposed_negative(load_tile(b, column * LANES)))
+        for row in range(0, column + LANES, LANES):
+            tile = load_tile(weights, entry(row, column))
+            tile = subtract_product(
+                tile, a, row * LANES, LANES, 1, across_b, 0, n_lanes
+            )
+            depth = n_lanes if row < column else 0
+            tile = subtract_product(tile, b, row * LANES, LANES, 1, across_a, 0, depth)
+            store_tile(weights, entry(row, column), tile)
 
 
 @entry_point
@@ -26,39 +129,107 @@ def pull_back_rows(
     derivatives: Floats,
     changes: Floats,
 ) -> float:
-    """Overwrite each row's g by its a, and add a' dK b to each direction's change.
+    """Overwrite each last row's g by its a, and add a' dK b to `changes`, by lane.
 
     The change at `NUGGET` is per unit of noise variance.
     """
-    panel, product, upper = work.panels[0], work.panels[1], work.planes[0]
-    n_planes = program.n_planes - program.first_derivative_plane
+    a, b, upper = work.panels[_A], work.panels[_B], work.planes[0]
+    n_matrices = 1 + program.n_planes - program.first_derivative_plane
     for block in range(len(blocks.starts) - 1):
         start, stop = blocks.starts[block], blocks.starts[block + 1]
         members, size = blocks.members[start:stop], stop - start
         gather(data, members, program.nugget, work)
         if factor_block(program, supplied, data.values, members, size, work) == FAILED:
             return FAILED
-        supplied = supplied[(1 + n_planes) * size * size :]
+        supplied = supplied[n_matrices * size * size :]
 
+        # Lane 1 solves for b beside a, and is then moved to its own panel.
         height, last = padded(size), (size - 1) * LANES
-        for member in range(height):
-            store(panel, member * LANES, 0.0)
+        for offset in range(0, height * LANES, LANES):
+            store(a, offset, 0.0)
+            store(b, offset, 0.0)
         for member in range(size):
-            panel[member * LANES + _A] = -derivatives[start + member]
-        solve_forward(upper, work.inverse_diagonal, panel, height)
-        panel[last + _A] *= 0.5
-        panel[last + _B] = 1.0
-        solve_backward(upper, work.inverse_diagonal, panel, height)
+            a[member * LANES] = -derivatives[start + member]
+        solve_forward(upper, work.inverse_diagonal, a, height)
+        a[last] *= 0.5
+        a[last + 1] = 1.0
+        solve_backward(upper, work.inverse_diagonal, a, height)
+        for member in range(size):
+            derivatives[start + member] = a[member * LANES]
+            b[member * LANES] = a[member * LANES + 1]
 
-        for member in range(size):
-            a, b = panel[member * LANES + _A], panel[member * LANES + _B]
-            derivatives[start + member] = a
-            changes[NUGGET] += a * b * work.shares[member]
-        for plane in range(n_planes):
-            change = work.planes[program.first_derivative_plane + plane]
-            multiply_symmetric(change, panel, product, height)
-            total = 0.0
-            for offset in range(0, size * LANES, LANES):
-                total += panel[offset + _A] * product[offset + _B]
-            changes[N_DIAGONAL_DIRECTIONS + plane] += total
+        _clear_weights(size, work)
+        _add_weights(1, height, work, changes)
+        add_changes(program, size, work, changes[N_DIAGONAL_DIRECTIONS:])
     return 0.0
+
+
+@subroutine
+def _solve_for_partners(
+    responses: Integers,
+    size: int,
+    height: int,
+    n_targets: int,
+    mixing: Floats,
+    work: Workspace,
+) -> None:
+    """Compute each response's a, for minus twice its log-density."""
+    a, factors, matrix = work.panels[_A], work.panels[_A_BY_TILE], work.planes[0]
+    for offset in range(0, height * LANES, LANES):
+        store(a, offset, 0.0)
+    for value in range(len(mixing)):
+        store(factors, 0, 0.0)
+        for lane in range(len(responses)):
+            for other in range(len(mixing)):
+                own = matrix[entry(responses[lane], size + other)]
+                factors[lane] -= 2.0 * mixing[value, other] * own
+        across, top = load(factors, 0), entry(0, size + value)
+        for member in range(responses[-1] + 1):
+            offset = member * LANES
+            store(a, offset, load(a, offset) + across * matrix[top + offset])
+    for lane in range(len(responses)):
+        own = responses[lane] * LANES + lane
+        a[own] = 0.5 * a[own] + n_targets
+        for place in range(own + LANES, (responses[-1] + 1) * LANES, LANES):
+            a[place] = 0.0
+    solve_backward(matrix, work.inverse_diagonal, a, height)
+
+
+@entry_point
+def pull_back_blocks(
+    program: Program,
+    supplied: Floats,
+    data: Observations,
+    blocks: Blocks,
+    work: Workspace,
+    n_targets: int,
+    mixing: Floats,
+    sums: Sums,
+    changes: Floats,
+) -> float:
+    """Do as `add_blocks` without directions, and differentiate -2 times the likelihood.
+
+    The mean is held fixed: a row z of whitened values adds ``z @ mixing @ z``.
+    """
+    n_matrices = 1 + program.n_planes - program.first_derivative_plane
+    largest_jitter = 0.0
+    for block in range(len(blocks.starts) - 1):
+        start, stop = blocks.starts[block], blocks.starts[block + 1]
+        members, size = blocks.members[start:stop], stop - start
+        gather(data, members, program.nugget, work)
+        jitter = factor_block(program, supplied, data.values, members, size, work)
+        if jitter == FAILED:
+            return FAILED
+        largest_jitter = max(largest_jitter, jitter)
+        supplied = supplied[n_matrices * size * size :]
+
+        _clear_weights(size, work)
+        n_responses = list_responses(blocks.is_response[start:stop], work)
+        for first in range(0, n_responses, LANES):
+            batch = work.responses[first : min(first + LANES, n_responses)]
+            add_values(batch, size, work, sums)
+            height = solve_for_rows(batch, work, work.panels[_B])
+            _solve_for_partners(batch, size, height, n_targets, mixing, work)
+            _add_weights(len(batch), height, work, changes)
+        add_changes(program, size, work, changes[N_DIAGONAL_DIRECTIONS:])
+    return largest_jitter

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..covariance.program import Program, fill_covariance, project
-from ..jit import Flags, Floats, Integers, entry_point, subroutine
+from ..covariance.program import Program
+from ..jit import Flags, Floats, Integers, call_shared, entry_point, subroutine
 from ..vectors.emitter import LANES
 from ..vectors.operations import padded, store
 from ..vectors.tiles import load_tile, store_tile, subtract_product
@@ -52,6 +52,15 @@ class Workspace(NamedTuple):
     responses: Integers
     panels: Floats
     induced: Floats  # a panel, as high as the rank, per eight members
+    filler: int  # the address of `fill_covariance`
+
+
+@subroutine
+def fill(program: Program, supplied: Floats, size: int, work: Workspace) -> None:
+    """Fill the planes for the first gathered points."""
+    call_shared(
+        work.filler, (program, work.points, size, supplied, work.axes, work.planes)
+    )
 
 
 @subroutine
@@ -104,10 +113,9 @@ def factor_block(
     extra columns of plane 0, which end up multiplied by the inverse lower factor.
     """
     matrix, n_pivots = work.planes[0], len(members)
-    project(program, work.points, size, work.axes)
     jitter = 0.0
     while jitter < 2 * LARGEST_JITTER:
-        fill_covariance(program, work.axes, supplied, size, work.planes)
+        fill(program, supplied, size, work)
         for member in range(size):
             place = entry(member, member)
             work.diagonal[member] = (

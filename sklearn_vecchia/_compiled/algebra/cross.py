@@ -1,11 +1,12 @@
 """Covariances between two sets of points, read off the triangles of their union."""
 
-from ..covariance.program import Program, fill_covariance, project
+from ..covariance.program import Program
 from ..jit import Floats, entry_point, subroutine
 from ..vectors.emitter import LANES
-from ..vectors.operations import broadcast, load, multiply_add, store
-from ..vectors.triangles import entry
-from .blocks import Workspace
+from ..vectors.operations import load, store
+from ..vectors.triangles import entry, triangle_size
+from .adjoint import add_changes
+from .blocks import Workspace, fill
 
 SIDE = 32  # points that each set gives to one triangle
 
@@ -19,8 +20,7 @@ def _fill_pair(program: Program, left: Floats, right: Floats, work: Workspace) -
             work.points[SIDE + member, feature] = right[
                 min(member, len(right) - 1), feature
             ]
-    project(program, work.points, 2 * SIDE, work.axes)
-    fill_covariance(program, work.axes, work.noise[:0], 2 * SIDE, work.planes)
+    fill(program, work.noise[:0], 2 * SIDE, work)
 
 
 @entry_point
@@ -46,16 +46,15 @@ def add_cross_changes(
     weights: Floats,
     changes: Floats,
 ) -> None:
-    """Add the weighted sum of each derivative plane, by lane. Zeros pad `weights`."""
+    """Add the weighted sum of each direction's matrix, by lane. Zeros pad `weights`."""
+    pairs = work.planes[1]
     for top in range(0, len(left), SIDE):
         for first in range(0, len(right), SIDE):
             _fill_pair(program, left[top:], right[first:], work)
-            for index in range(len(changes)):
-                plane = work.planes[program.first_derivative_plane + index]
-                total = broadcast(0.0)
-                for row in range(min(SIDE, len(left) - top)):
-                    for column in range(0, min(SIDE, len(right) - first), LANES):
-                        change = load(plane, entry(row, SIDE + column))
-                        weight = load(weights[top + row], first + column)
-                        total = multiply_add(change, weight, total)
-                store(changes[index], 0, load(changes[index], 0) + total)
+            for offset in range(0, triangle_size(2 * SIDE), LANES):
+                store(pairs, offset, 0.0)
+            for row in range(min(SIDE, len(left) - top)):
+                for column in range(0, min(SIDE, len(right) - first), LANES):
+                    weight = load(weights[top + row], first + column)
+                    store(pairs, entry(row, SIDE + column), weight)
+            add_changes(program, 2 * SIDE, work, changes)

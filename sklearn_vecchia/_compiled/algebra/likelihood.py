@@ -61,7 +61,7 @@ def _add_products(left: Floats, right: Floats, weight: float, products: Floats) 
 
 
 @subroutine
-def _add_values(responses: Integers, size: int, work: Workspace, sums: Sums) -> None:
+def add_values(responses: Integers, size: int, work: Workspace, sums: Sums) -> None:
     whitened = sums.whitened[0]
     for value in range(len(whitened)):
         store(whitened, value * LANES, 0.0)
@@ -180,7 +180,7 @@ def add_blocks(
         responses = work.responses[:n_responses]
         for first in range(0, len(responses), LANES):
             batch = responses[first : first + LANES]
-            _add_values(batch, size, work, sums)
+            add_values(batch, size, work, sums)
             if len(sums.information):
                 _add_derivatives(program, batch, size, work, sums)
     return largest_jitter

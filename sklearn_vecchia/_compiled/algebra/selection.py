@@ -6,12 +6,12 @@ al., "Sparse Cholesky factorization by greedy conditional selection").
 
 import math
 
-from ..covariance.program import Program, fill_covariance, project
+from ..covariance.program import Program
 from ..jit import Floats, Integers, entry_point, subroutine
 from ..vectors.emitter import LANES
 from ..vectors.operations import load, maximum, multiply_add, padded, store
 from ..vectors.triangles import entry
-from .blocks import Observations, Workspace, gather
+from .blocks import Observations, Workspace, fill, gather
 
 # The first rows of the table. One per chosen neighbour follows.
 _VARIANCES, _COVARIANCES, _GAINS, N_SCRATCH_ROWS = 0, 1, 2, 3
@@ -95,8 +95,7 @@ def select_neighbors(
         gather(data, pools[query][:size], program.nugget, work)
         for feature in range(queries.shape[1]):
             work.points[size, feature] = queries[query, feature]
-        project(program, work.points, size + 1, work.axes)
-        fill_covariance(program, work.axes, supplied, size + 1, work.planes)
+        fill(program, supplied, size + 1, work)
         supplied = supplied[(size + 1) * (size + 1) :]
 
         for member in range(padded(size)):

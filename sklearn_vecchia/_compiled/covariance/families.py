@@ -12,6 +12,7 @@ from ..jit import Floats, entry_point, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted
 from ..vectors.operations import (
     exp_of_negative,
+    halved,
     load,
     minimum,
     polynomial,
@@ -45,32 +46,36 @@ Triple = tuple[Value, Value, Value]
 
 
 @emitted(VECTOR)
-def _root(values: Buffer, offset: Value, size: Value, family: Value) -> Value:
-    """Compute sqrt(2 nu s), which the closed-form Matérns take in place of s."""
-    squared = values.vector(offset.at_most(size - LANES)).at_most(_FAR)
+def half_lives(squared: Value, family: Value) -> Value:
+    """Compute sqrt(2 nu s) / log 2, which the closed-form Matérns take in place of s."""
     twice_nu = (family * 2 + 1).broadcast().to_float()
-    return (squared * twice_nu).apply("sqrt")
+    return (squared.at_most(_FAR) * (twice_nu / math.log(2) ** 2)).apply("sqrt")
+
+
+def _closed_form(halvings: Value, family: Value, amplitude: Value) -> Value:
+    """Evaluate the polynomial that multiplies the exponential."""
+    linear = (amplitude * math.log(2)).where(family > EXPONENTIAL, 0.0)
+    quadratic = (amplitude * (math.log(2) ** 2 / 3)).where(family > MATERN_3_2, 0.0)
+    return halvings.multiply_add(quadratic, linear).multiply_add(halvings, amplitude)
+
+
+@emitted(types.void)
+def decay(values: Buffer, offset: Value, family: Value, amplitude: Value) -> None:
+    """Turn four vectors of `half_lives` into covariances, in place."""
+    for index in range(4):
+        halvings = values.vector(place := offset + index * LANES)
+        values.store(
+            place, halved(halvings) * _closed_form(halvings, family, amplitude)
+        )
 
 
 @emitted(_TRIPLE)
-def _exponential(distance: Value) -> Triple:
-    value = exp_of_negative(-distance)
-    return value, value / distance.at_least(_NEAR**0.5), value
-
-
-@emitted(_TRIPLE)
-def _matern_3_2(distance: Value) -> Triple:
-    decay = exp_of_negative(-distance)
-    return distance.multiply_add(decay, decay), decay * 3.0, decay
-
-
-@emitted(_TRIPLE)
-def _matern_5_2(distance: Value) -> Triple:
-    decay = exp_of_negative(-distance)
-    value = (
-        (distance * distance).multiply_add(1 / 3, distance).multiply_add(decay, decay)
-    )
-    return value, distance.multiply_add(decay, decay) * (5 / 3), decay
+def _closed_matern(halvings: Value, family: Value) -> Triple:
+    decayed, distance = halved(halvings), halvings * math.log(2)
+    smooth = distance.multiply_add(5 / 3, 5 / 3).where(family > MATERN_3_2, 3.0)
+    slope = smooth.where(family > EXPONENTIAL, 1.0 / distance.at_least(_NEAR**0.5))
+    value = decayed * _closed_form(halvings, family, decayed.constant(1.0))
+    return value, decayed * slope, decayed
 
 
 @emitted(_TRIPLE)
@@ -139,25 +144,7 @@ def correlate(
     values: Floats,
     size: int,
 ) -> None:
-    """Turn squared distances into covariances, in place."""
-    if family <= MATERN_5_2:
-        # Square roots are slow, so each is started two turns before it is needed.
-        root, following = (
-            _root(values, 0, size, family),
-            _root(values, LANES, size, family),
-        )
-        for offset in range(0, size, LANES):
-            later = _root(values, offset + 2 * LANES, size, family)
-            if family == EXPONENTIAL:
-                value = _exponential(root)[0]
-            elif family == MATERN_3_2:
-                value = _matern_3_2(root)[0]
-            else:
-                value = _matern_5_2(root)[0]
-            store(values, offset, value * amplitude)
-            root, following = following, later
-        return
-
+    """Turn squared distances into covariances, in place. Closed forms use `decay`."""
     for offset in range(0, size, LANES):
         squared = minimum(load(values, offset), _FAR)
         if family == GAUSSIAN:
@@ -186,12 +173,8 @@ def correlate_with_derivatives(
     """Do as `correlate`. Shape derivatives are skipped if their array is empty."""
     for offset in range(0, size, LANES):
         squared = minimum(load(values, offset), _FAR)
-        if family == EXPONENTIAL:
-            value, slope, by_shape = _exponential(_root(values, offset, size, family))
-        elif family == MATERN_3_2:
-            value, slope, by_shape = _matern_3_2(_root(values, offset, size, family))
-        elif family == MATERN_5_2:
-            value, slope, by_shape = _matern_5_2(_root(values, offset, size, family))
+        if family <= MATERN_5_2:
+            value, slope, by_shape = _closed_matern(half_lives(squared, family), family)
         elif family == GAUSSIAN:
             value, slope, by_shape = _gaussian(squared)
         elif family == TABULATED:

@@ -8,9 +8,10 @@ chain rule. The result ends in plane 0. A new kernel therefore compiles nothing.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
-from ..jit import Floats, Integers, subroutine
-from ..vectors.emitter import LANES
+from ..jit import Floats, Integers, Shared, subroutine
+from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import (
     broadcast,
     load,
@@ -20,9 +21,16 @@ from ..vectors.operations import (
     power,
     ratio_or_zero,
     store,
+    zeros,
 )
 from ..vectors.triangles import entry, triangle_size
-from .families import correlate, correlate_with_derivatives
+from .families import (
+    MATERN_5_2,
+    correlate,
+    correlate_with_derivatives,
+    decay,
+    half_lives,
+)
 
 STATIONARY, DOT_PRODUCT, CONSTANT, WHITE, SUPPLIED, ADD, MULTIPLY, POWER = range(8)
 UNUSED = -1
@@ -39,7 +47,7 @@ STEP = np.dtype(
         ("n_axes", np.int64),
         ("amplitude_plane", np.int64),
         ("shape_plane", np.int64),
-        ("first_form", np.int64),
+        ("first_form", np.int64),  # if unused, the leaf's slope has a plane instead
         # A leaf's derivatives by `forms`, or those of an operator's two operands.
         ("first_plane", np.int64),
         ("middle_plane", np.int64),
@@ -64,6 +72,8 @@ class Program(NamedTuple):
     projections: Any
     # Rows (a, b, count): the sum over k < count of differences on axes a+k and b+k.
     forms: Integers
+    # Of an adjoint, rows (plane, a, b, count): a plane times a form, or alone if count is 0.
+    directions: Integers
     tables: Floats
     nugget: float
     n_axes: int
@@ -72,7 +82,7 @@ class Program(NamedTuple):
 
 
 @subroutine
-def project(program: Program, points: Floats, size: int, axes: Floats) -> None:
+def _project(program: Program, points: Floats, size: int, axes: Floats) -> None:
     """Map a block's points to scaled axes, one row of `axes` each."""
     for axis in range(program.n_axes):
         for member in range(0, padded(size), LANES):
@@ -85,28 +95,53 @@ def project(program: Program, points: Floats, size: int, axes: Floats) -> None:
             coordinates[member] += weight * (points[member, feature] - origin)
 
 
+@emitted(types.UniTuple(VECTOR, 4))
+def _squared_distances(
+    axes: Buffer, n_axes: Value, stride: Value, row: Value, column: Value
+) -> list[Value]:
+    """Measure from four members to eight."""
+
+    def add_axis(axis: Value, totals: list[Value]) -> list[Value]:
+        across = axes.vector(axis * stride + column)
+        gaps = [across - axes.scalar(axis * stride + row + k) for k in range(4)]
+        pairs = zip(gaps, totals, strict=True)
+        return [gap.multiply_add(gap, total) for gap, total in pairs]
+
+    return repeat(n_axes, [zeros(row)] * 4, add_axis)
+
+
 @subroutine
 def _fill_squared_distances(axes: Floats, size: int, plane: Floats) -> None:
     n_axes, stride = axes.shape
     offset = 0
     for column in range(0, size, LANES):
         for row in range(0, column + LANES, 4):
-            first = second = third = fourth = broadcast(0.0)
-            for start in range(0, n_axes * stride, stride):
-                across = load(axes, start + column)
-                gap = across - load_repeated(axes, start + row)
-                first = multiply_add(gap, gap, first)
-                gap = across - load_repeated(axes, start + row + 1)
-                second = multiply_add(gap, gap, second)
-                gap = across - load_repeated(axes, start + row + 2)
-                third = multiply_add(gap, gap, third)
-                gap = across - load_repeated(axes, start + row + 3)
-                fourth = multiply_add(gap, gap, fourth)
-            store(plane, offset, first)
-            store(plane, offset + LANES, second)
-            store(plane, offset + 2 * LANES, third)
-            store(plane, offset + 3 * LANES, fourth)
+            a, b, c, d = _squared_distances(axes, n_axes, stride, row, column)
+            store(plane, offset, a)
+            store(plane, offset + LANES, b)
+            store(plane, offset + 2 * LANES, c)
+            store(plane, offset + 3 * LANES, d)
             offset += 4 * LANES
+
+
+@subroutine
+def _fill_closed_matern(
+    axes: Floats, size: int, family: int, amplitude: float, plane: Floats
+) -> None:
+    """Square roots are slow, so each turn takes some while it finishes the last turn's."""
+    n_axes, stride = axes.shape
+    offset = 0
+    for column in range(0, size, LANES):
+        for row in range(0, column + LANES, 4):
+            a, b, c, d = _squared_distances(axes, n_axes, stride, row, column)
+            store(plane, offset, half_lives(a, family))
+            store(plane, offset + LANES, half_lives(b, family))
+            store(plane, offset + 2 * LANES, half_lives(c, family))
+            store(plane, offset + 3 * LANES, half_lives(d, family))
+            if offset:
+                decay(plane, offset - 4 * LANES, family, amplitude)
+            offset += 4 * LANES
+    decay(plane, offset - 4 * LANES, family, amplitude)
 
 
 @subroutine
@@ -164,8 +199,12 @@ def _fill_stationary(
 ) -> None:
     values, length = planes[step.target], triangle_size(size)
     axes = axes[step.first_axis : step.first_axis + step.n_axes]
+    is_alone = step.first_plane == step.last_plane and step.shape_plane == UNUSED
+    if is_alone and step.family <= MATERN_5_2:
+        _fill_closed_matern(axes, size, step.family, step.amplitude, values)
+        return
     _fill_squared_distances(axes, size, values)
-    if step.first_plane == step.last_plane and step.shape_plane == UNUSED:
+    if is_alone:
         correlate(
             step.family,
             step.amplitude,
@@ -177,7 +216,7 @@ def _fill_stationary(
         )
         return
 
-    slopes = planes[step.target + 1]
+    slopes = planes[step.first_plane if step.first_form == UNUSED else step.target + 1]
     correlate_with_derivatives(
         step.family,
         step.amplitude,
@@ -189,6 +228,8 @@ def _fill_stationary(
         slopes[:0] if step.shape_plane == UNUSED else planes[step.shape_plane],
         length,
     )
+    if step.first_form == UNUSED:
+        return
     for plane in range(step.first_plane, step.last_plane):
         form = program.forms[step.first_form + plane - step.first_plane]
         left, right, count = form[0], form[1], form[2]
@@ -220,11 +261,17 @@ def _apply_operator(step: Any, size: int, planes: Floats) -> None:
         _multiply_planes(planes[step.first_plane : step.last_plane], right, size)
 
 
-@subroutine
+@Shared
 def fill_covariance(
-    program: Program, axes: Floats, supplied: Floats, size: int, planes: Floats
+    program: Program,
+    points: Floats,
+    size: int,
+    supplied: Floats,
+    axes: Floats,
+    planes: Floats,
 ) -> None:
     """Run a program. `supplied` holds dense matrices that Python computed."""
+    _project(program, points, size, axes)
     for step in program.steps:
         values = planes[step.target]
         if step.operation == STATIONARY:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from numba import types
@@ -9,8 +10,8 @@ from numba import types
 from ..jit import Floats
 from .emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 
-# Below this, exp gives zero: products of tinier numbers underflow, which is slow.
-_SMALLEST_EXPONENT = -100.0
+# More halvings give zero: products of tinier numbers underflow, which is slow.
+_MOST_HALVINGS = 144.0
 _MANTISSA_BITS = 52
 
 
@@ -129,27 +130,30 @@ def polynomial(coefficients: Sequence[Value | float], x: Value) -> Value:
     return x.multiply_add(horner(coefficients[1::2]), horner(coefficients[::2]))
 
 
-def _exp_coefficients() -> list[float]:
+@cache
+def _exp2_coefficients() -> list[float]:
     # Dropping the top Chebyshev terms of a long Taylor series is nearly minimax.
-    half_width = math.log(2) / 2
-    taylor = np.polynomial.Polynomial([1 / math.factorial(k + 1) for k in range(18)])
-    series = taylor.convert(
-        kind=np.polynomial.Chebyshev, domain=[-half_width, half_width]
+    taylor = np.polynomial.Polynomial(
+        [math.log(2) ** k / math.factorial(k) for k in range(1, 19)]
     )
+    series = taylor.convert(kind=np.polynomial.Chebyshev, domain=[-0.5, 0.5])
     tail = series.truncate(10).convert(kind=np.polynomial.Polynomial)
     return [1.0, *map(float, tail.coef)]
 
 
+def halved(times: Value) -> Value:
+    """Compute 2^-times for times >= 0, to within a few rounding errors."""
+    # Adding this rounds to an integer, and leaves it in the low bits.
+    shifter = 1.5 * 2.0**_MANTISSA_BITS
+    shifted = shifter - times
+    mantissa = polynomial(_exp2_coefficients(), (shifter - shifted) - times)
+    result = mantissa.reinterpret() + (shifted.reinterpret() << _MANTISSA_BITS)
+    return result.reinterpret().where(times < _MOST_HALVINGS, 0.0)
+
+
 def exp_of_negative(x: Value) -> Value:
     """Compute exp(x) for x <= 0, to within a few rounding errors of 1."""
-    # Adding this rounds to an integer and leaves it, biased, in the low bits.
-    shifter = 1.5 * 2.0**_MANTISSA_BITS + 1023
-    shifted = x.multiply_add(1 / math.log(2), shifter)
-    octaves = shifted - shifter
-    reduced = octaves.multiply_add(-math.log(2), x)
-    scale = (shifted.reinterpret() << _MANTISSA_BITS).reinterpret()
-    result = polynomial(_exp_coefficients(), reduced) * scale
-    return result.where(x > _SMALLEST_EXPONENT, 0.0)
+    return halved(x * (-1 / math.log(2)))
 
 
 def transpose(rows: list[Value]) -> list[Value]:
