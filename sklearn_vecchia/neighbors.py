@@ -13,7 +13,7 @@ from ._input.arrays import read_features, unchanged_on_failure
 from ._input.columns import ColumnChoice, measured_columns
 from ._input.limits import require_memory, usable_neighbor_count
 from ._sklearn import Interval
-from ._spatial.search import ordered_neighbors
+from ._spatial.earlier import ordered_neighbors
 
 __all__ = ["OrderedNeighbors"]
 

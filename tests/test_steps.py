@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import brute_maxmin, brute_neighbors, grid
+from helpers import brute_maxmin, brute_neighbors, fixed, grid, noisy_matern
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -179,3 +179,19 @@ def test_tiled_grouping_keeps_the_cap_and_never_adds_memory(rng):
     assert sizes.max() <= 4 * 21
     assert (sizes**2).sum() <= len(labels) * 21**2
     assert len(sizes) < len(labels) / 3
+
+
+def test_default_steps_in_many_dimensions_are_rough_but_close(rng):
+    X = rng.random((30_000, 12))
+    gp = fixed(noisy_matern(1.0), n_neighbors=10).fit(X, X[:, 0])
+    assert_array_equal(np.sort(gp.order_), np.arange(len(X)))
+    ordered, positions = X[gp.order_], np.arange(100, len(X), 150)
+    assert (gp.neighbors_ < np.arange(len(X))[:, None]).all()
+    found, best = [], []
+    for position in positions:
+        distances = np.linalg.norm(ordered[:position] - ordered[position], axis=1)
+        found.append(distances[np.unique(gp.neighbors_[position])].sum())
+        best.append(np.sort(distances)[:10].sum())
+    assert 1 + 1e-6 < sum(found) / sum(best) < 1.03
+    alone = fixed(noisy_matern(1.0), n_neighbors=10, n_jobs=1).fit(X, X[:, 0])
+    assert_array_equal(alone.neighbors_, gp.neighbors_)

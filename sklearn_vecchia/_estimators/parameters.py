@@ -12,7 +12,7 @@ from .._backends import THREADS, Backend
 from .._backends.cluster import Cluster
 from .._input.columns import column_positions
 from .._sklearn import HasMethods, Interval, StrOptions
-from .._structure.steps import Steps
+from .._structure.steps import DEFAULT_STEPS, Steps
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
 from ..ordering import (
@@ -93,6 +93,8 @@ def covariate_columns(
 
 def steps_of(estimator: Any, random_state: np.random.RandomState) -> Steps:
     """Replace the names of steps by objects."""
+    if has_default_steps(estimator):
+        return DEFAULT_STEPS
     ordering, neighbors, grouping = (
         estimator.ordering,
         estimator.neighbors,

@@ -20,8 +20,9 @@ from .._covariance.process import some_of
 from .._covariance.workspace import report_jitter
 from .._input.limits import require_memory
 from .._solvers.posterior import Field, Posterior
+from .._spatial.earlier import EarlierSearch
 from .._spatial.maxmin import maxmin_order
-from .._spatial.search import search_chunks, spatial_order
+from .._spatial.search import spatial_order
 from .._spatial.tiling import invert
 from .._structure.pools import EVEN_MIX, Pools, interleaved
 from .._structure.repeats import distinct_rows
@@ -162,7 +163,7 @@ class _Chain:
     def regress(self, backend: Backend) -> _Regressions:
         """Regress every query, and arrange the results by position."""
         size = chunk_size(self.pools.n_points, self.posterior, self.ladder, backend)
-        chunks = search_chunks(self.pools.tree, size)
+        chunks = EarlierSearch.of(self.pools.tree, may_be_rough=False).chunks(size)
         results: list[Any] = [None] * len(chunks)
         backend.run(_regress_chunk, chunks, [self], results.__setitem__, "Conditioning")
         links, variances, parts, jitters = zip(*results, strict=True)

@@ -11,11 +11,13 @@ from .._compiled.spatial.maxmin import ROW, extend_order
 from .._compiled.spatial.scan import scan_to_shrink_gaps
 from .._compiled.spatial.tree import Tree
 from .._compiled.vectors.operations import aligned_zeros
+from .earlier import is_too_slow
 from .search import as_points, build_tree, probes_for, spatial_order, with_norms
 
 # Coordinates visited between returns to Python, where Ctrl-C is noticed.
 _WORK_PER_CALL = 2**25
 _SCAN_PER_BATCH = 2**31
+_LARGEST_CELL = 1024
 
 
 def distances_from_center(points: Floats) -> Floats:
@@ -24,10 +26,12 @@ def distances_from_center(points: Floats) -> Floats:
     return np.einsum("ij,ij->i", offsets, offsets)
 
 
-def maxmin_order(points: Floats) -> Integers:
+def maxmin_order(points: Floats, may_be_rough: bool = False) -> Integers:
     """Start nearest the mean, then always take the point furthest from those taken."""
     points = as_points(points)
     tree, first = build_tree(points), int(np.argmin(distances_from_center(points)))
+    if may_be_rough and is_too_slow(tree):
+        return _cell_by_cell(tree, points)
     if len(tree.norms):
         batches = _by_scanning(tree, points, first)
     else:
@@ -42,6 +46,16 @@ def maxmin_order(points: Floats) -> Integers:
         bar.update(is_left.sum())
     # What is left repeats ordered points, and ties at a gap of zero.
     return np.concatenate([*order, np.flatnonzero(is_left)], dtype=np.int32)
+
+
+def _cell_by_cell(tree: Tree, points: Floats) -> Integers:
+    """Order small cells of the tree exactly, and let them take turns."""
+    rows, n_leaves = spatial_order(tree), len(tree.leaf_starts) - 1
+    n_cells = min(2 ** (len(rows) // _LARGEST_CELL).bit_length(), n_leaves)
+    cells = np.split(rows, tree.leaf_starts[:: n_leaves // n_cells][1:-1])
+    orders = collect(THREADS, lambda cell: cell[maxmin_order(points[cell])], cells)
+    turns = np.concatenate([np.arange(len(cell)) / len(cell) for cell in cells])
+    return np.concatenate(orders)[np.argsort(turns, kind="stable")]
 
 
 def _by_tree(

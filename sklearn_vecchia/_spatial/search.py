@@ -11,7 +11,6 @@ from .._compiled.vectors.emitter import LANES
 from .._compiled.vectors.operations import aligned_zeros
 
 _SUBTREE_SIZE = 2**14
-_QUERIES_PER_CHUNK = 2**11
 _FEWEST_DIMENSIONS_TO_SCAN, _FEWEST_POINTS_TO_SCAN = 6, 4096
 _SHARE_WORTH_SCANNING = 0.15
 
@@ -99,19 +98,31 @@ def spatial_order(tree: Tree) -> Integers:
 
 def visiting_order(tree: Tree, queries: Floats) -> Integers:
     """Sort queries by the tree's leaves, so that each is near the one before."""
+    return np.argsort(home_leaves(tree, queries))
+
+
+def home_leaves(tree: Tree, queries: Floats) -> Integers:
+    """Find the node of a leaf near each query."""
     queries, leaves = as_points(queries), np.empty(len(queries), np.int32)
     collect(
         THREADS,
         lambda span: locate(tree, queries[span], leaves[span]),
         spans(len(queries), 2**14),
     )
-    return np.argsort(leaves)
+    return leaves
 
 
 def find_nearest(
-    tree: Tree, queries: Floats, count: int, limits: Integers | None = None
+    tree: Tree,
+    queries: Floats,
+    count: int,
+    limits: Integers | None = None,
+    leaves: Integers | None = None,
 ) -> tuple[Integers, Floats]:
-    """Find rows and squared distances, nearest first, among rows below `limits`."""
+    """Find rows and squared distances, nearest first, among rows below `limits`.
+
+    A tree that is scanned can be held to some `leaves`.
+    """
     bounds = np.full(len(queries), np.inf) if limits is None else limits.astype(float)
     neighbors = np.empty((len(queries), count), np.int32)
     distances = np.empty((len(queries), count))
@@ -119,8 +130,17 @@ def find_nearest(
         neighbors[:], distances[:] = -1, np.inf
         probes, slack = probes_for(tree, queries)
         radii = np.full(len(slack), np.inf)
+        leaves = np.arange(len(tree.boxes) // 2) if leaves is None else leaves
         scan_for_nearest(
-            tree, as_points(queries), probes, slack, bounds, radii, neighbors, distances
+            tree,
+            leaves,
+            as_points(queries),
+            probes,
+            slack,
+            bounds,
+            radii,
+            neighbors,
+            distances,
         )
         return neighbors, distances
     candidates = aligned_zeros(nearest.N_CANDIDATE_FIELDS, (count // 4 + 3) * LANES)
@@ -129,41 +149,3 @@ def find_nearest(
         tree, as_points(queries), bounds, neighbors, distances, candidates, stack
     )
     return neighbors, distances
-
-
-def find_earlier(
-    positions: Integers, tree: Tree, points: Floats, count: int
-) -> Integers:
-    """Find the nearest earlier neighbours of some of a tree's own points."""
-    return find_nearest(tree, points[positions], count, limits=positions)[0]
-
-
-def like_with_like(positions: Integers) -> Integers:
-    """Sort stably by half-octave: the radius of a search changes with its position."""
-    return np.argsort(np.frexp(positions**2.0)[1].astype(np.int8), kind="stable")
-
-
-def search_chunks(tree: Tree, size: int) -> list[Integers]:
-    """Cut a tree's rows into chunks in which consecutive searches are alike."""
-    rows = spatial_order(tree)
-    if len(tree.norms):  # a scan reads every earlier point, wherever it is
-        rows, size = (
-            np.sort(rows),
-            min(size, max(2**30 // tree.coordinates.size, LANES)),
-        )
-    rows = rows[like_with_like(rows)]
-    return [rows[span] for span in spans(len(rows), size)]
-
-
-def ordered_neighbors(points: Floats, count: int) -> Integers:
-    """Find every point's nearest neighbours among the points before it."""
-    tree = build_tree(points)
-    size = _QUERIES_PER_CHUNK // max(count // 64, points.shape[1] // 4, 1)
-    chunks = search_chunks(tree, max(size, 16))
-    indices = np.empty((len(points), count), np.int32)
-
-    def deliver(chunk: int, found: Integers) -> None:
-        indices[chunks[chunk]] = found
-
-    THREADS.run(find_earlier, chunks, [tree, points, count], deliver, "Neighbours")
-    return indices

@@ -11,6 +11,7 @@ from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.graph import keep_distinct
 from .._compiled.spatial.tree import Tree
 from .._covariance.geometry import View
+from .._spatial.earlier import EarlierSearch
 from .._spatial.search import build_tree, find_nearest
 
 # Levels are prefixes of the max-min order, which cover the domain ever more thinly.
@@ -39,6 +40,7 @@ class Pools:
     tree: Tree
     views: list[tuple[View, Tree]]
     n_points: int
+    earlier: EarlierSearch | None = None  # if searches with limits may be rough
 
     @classmethod
     def of(cls, coordinates: Floats, scaled: Floats, views: list[View]) -> Self:
@@ -49,7 +51,10 @@ class Pools:
         self, scaled: Floats, count: int, limits: Integers | None = None
     ) -> tuple[Integers, Floats]:
         """Find up to `count` points below `limits`, with their squared distances."""
-        return find_nearest(self.tree, scaled, min(count, self.n_points), limits)
+        count = min(count, self.n_points)
+        if self.earlier is None or limits is None:
+            return find_nearest(self.tree, scaled, count, limits)
+        return self.earlier.find(scaled, count, limits)
 
     def draw(
         self,

@@ -12,7 +12,7 @@ from .._covariance.geometry import View
 from .._covariance.lowering import added_noise
 from .._covariance.process import Covariance
 from .._input.dataset import Dataset
-from .._spatial.search import search_chunks
+from .._spatial.earlier import EarlierSearch
 from .pools import Mix, Pools
 from .repeats import distinct_rows
 
@@ -108,13 +108,17 @@ class Sites:
     def all_earlier(self, count: int, mix: Mix | None, backend: Backend) -> Integers:
         """Do as `earlier`, for every site."""
         size = self.covariance.queries_per_chunk(count, backend) // 4 + 1
-        chunks = search_chunks(self.pools.tree, size)
+        search = EarlierSearch.of(self.pools.tree, may_be_rough=True)
+        chunks, sites = (
+            search.chunks(size),
+            replace(self, pools=replace(self.pools, earlier=search)),
+        )
         neighbors = np.empty((len(self), min(count, len(self))), np.int32)
 
         def deliver(index: int, found: Integers) -> None:
             neighbors[chunks[index]] = found
 
-        backend.run(_earlier, chunks, [self, count, mix], deliver, "Neighbours")
+        backend.run(_earlier, chunks, [sites, count, mix], deliver, "Neighbours")
         return neighbors
 
 

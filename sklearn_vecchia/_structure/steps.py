@@ -9,6 +9,8 @@ from sklearn.base import clone
 from .._compiled.jit import Floats, Integers
 from .._input.arrays import check_whole_numbers, read_neighbor_indices
 from .._input.limits import usable_neighbor_count
+from .._spatial.earlier import ordered_neighbors
+from .._spatial.maxmin import maxmin_order
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
 from ..ordering import MaxMinOrdering
@@ -30,6 +32,7 @@ class Steps:
     ordering: Any
     neighbors: Any
     grouping: Any
+    may_be_rough: bool = False  # for the defaults, where exact steps would be quadratic
 
     @property
     def are_built_in(self) -> bool:
@@ -46,6 +49,9 @@ class Steps:
     ) -> Structure:
         """Run the neighbours and grouping steps, on points in the kernel's metric."""
         search = self.search(n_neighbors, len(order))
+        if self.may_be_rough:
+            indices = ordered_neighbors(ordered_points, search.n_neighbors, True)
+            return Structure(order, indices, self._groups(indices))
         indices = _fitted(search, ordered_points, "neighbors", "indices_")
         indices = read_neighbor_indices(
             indices, "The neighbors step's indices_", len(order)
@@ -56,6 +62,8 @@ class Steps:
         """Run the ordering step."""
         if self.ordering is None:
             return np.arange(len(points))
+        if self.may_be_rough:
+            return maxmin_order(points, True).astype(np.intp)
         order = _fitted(clone(self.ordering, safe=False), points, "ordering", "order_")
         check_whole_numbers(order, "The ordering step's order_")
         if (
@@ -94,7 +102,7 @@ class Steps:
         return labels.astype(np.int32)
 
 
-DEFAULT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping())
+DEFAULT_STEPS = Steps(MaxMinOrdering(), OrderedNeighbors(), GreedyGrouping(), True)
 
 
 def _fitted(step: Any, data: Any, role: str, attribute: str) -> Any:

@@ -76,6 +76,7 @@ def _insert(distances: Floats, rows: Integers, distance: float, row: int) -> Non
 @entry_point
 def scan_for_nearest(
     tree: Tree,
+    leaves: Integers,
     queries: Floats,
     probes: Floats,
     slack: Floats,
@@ -84,8 +85,8 @@ def scan_for_nearest(
     neighbors: Integers,
     distances: Floats,
 ) -> None:
-    """Improve lists that arrive as -1 and inf. `bounds` is each radius plus its slack."""
-    for leaf in range(len(tree.leaf_starts) - 1):
+    """Fill lists of -1 and inf from some leaves. `bounds` is each radius plus its slack."""
+    for leaf in leaves:
         for first in range(0, len(queries), LANES):
             last_limit = 0.0
             for limit in limits[first : first + LANES]:
