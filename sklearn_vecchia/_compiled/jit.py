@@ -142,8 +142,7 @@ class Shared:
         return self._address
 
 
-@intrinsic
-def call_shared(_: Any, address: Any, arguments: Any) -> Any:
+def _call_shared(_: Any, address: Any, arguments: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, codes: Any) -> Any:
         convention, kinds = context.call_conv, tuple(signature.args[1])
         pointer = convention.get_function_type(types.none, kinds).as_pointer()
@@ -159,3 +158,6 @@ def call_shared(_: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(address, arguments), emit
+
+
+call_shared: Any = intrinsic(_call_shared)

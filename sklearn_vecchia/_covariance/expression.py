@@ -3,7 +3,6 @@
 Dispatch is on the exact class, because a subclass may compute something else.
 """
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,7 +17,22 @@ from .._input.columns import measured_columns
 from ..kernels._geometry import Geometry, euclidean
 
 OUR_MATERNS = (ours.Matern, ours.SpaceTimeMatern, ours.AnisotropicMatern)
-_FLAT = (sk.ConstantKernel, sk.WhiteKernel, sk.RBF, sk.Matern, *OUR_MATERNS)
+# Classes whose theta is the logarithms of their attributes. scikit-learn searches for
+# these names at every use, which would be most of the cost of a small pass.
+_PLAIN = {
+    kind: [name for name in dir(kind) if name.startswith("hyperparameter_")]
+    for kind in (
+        sk.ConstantKernel,
+        sk.WhiteKernel,
+        sk.DotProduct,
+        sk.RBF,
+        sk.Matern,
+        sk.RationalQuadratic,
+        sk.ExpSineSquared,
+        ours.Matern,
+        ours.SpaceTimeMatern,
+    )
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +104,9 @@ def parse(kernel: sk.Kernel, n_columns: int) -> Node:
             left, right = visit(kernel.k1, columns), visit(kernel.k2, columns)
             return kind(parts(left, kind) + parts(right, kind))
         slots = {}
-        for spec in kernel.hyperparameters:
-            if not spec.fixed:
-                slots[spec.name] = range(n_free, n_free + spec.n_elements)
-                n_free += spec.n_elements
+        for spec in _free_specifications(kernel):
+            slots[spec.name] = range(n_free, n_free + spec.n_elements)
+            n_free += spec.n_elements
         return Leaf(kernel, columns, slots)
 
     return visit(kernel, list(range(n_columns)))
@@ -107,15 +120,46 @@ def with_theta(kernel: sk.Kernel, theta: Floats) -> sk.Kernel:
         nonlocal n_used
         if type(kernel) in (sk.Sum, sk.Product):
             return type(kernel)(visit(kernel.k1), visit(kernel.k2))
-        kernel = copy.copy(kernel) if type(kernel) in _FLAT else clone(kernel)
-        if count := sum(
-            spec.n_elements for spec in kernel.hyperparameters if not spec.fixed
-        ):
-            kernel.theta = theta[n_used : n_used + count]
-            n_used += count
-        return kernel
+        if type(kernel) is ours.Columns:
+            return ours.Columns(visit(kernel.kernel), kernel.columns)
+        specifications = _free_specifications(kernel)
+        own = theta[n_used : n_used + sum(spec.n_elements for spec in specifications)]
+        n_used += len(own)
+        if type(kernel) not in _PLAIN:
+            kernel = clone(kernel)
+            if len(own):
+                kernel.theta = own
+            return kernel
+        result, values = object.__new__(type(kernel)), np.exp(own)
+        vars(result).update(vars(kernel))
+        for spec in specifications:
+            value, values = values[: spec.n_elements], values[spec.n_elements :]
+            setattr(result, spec.name, value if len(value) > 1 else value[0])
+        return result
 
     return visit(kernel)
+
+
+def theta_and_bounds(root: Node) -> tuple[Floats, Floats]:
+    """Return a kernel's `theta` and `bounds`, as quickly as `with_theta` sets the first."""
+    thetas, bounds = [np.empty(0)], [np.empty((0, 2))]
+    for leaf in leaves(root):
+        if leaf.is_a(*_PLAIN):
+            for spec in _free_specifications(leaf.kernel):
+                thetas.append(np.log(np.ravel(getattr(leaf.kernel, spec.name))))
+                bounds.append(np.log(spec.bounds))
+        elif leaf.slots:
+            thetas.append(leaf.kernel.theta)
+            bounds.append(leaf.kernel.bounds)
+    return np.concatenate(thetas), np.concatenate(bounds)
+
+
+def _free_specifications(kernel: sk.Kernel) -> list[sk.Hyperparameter]:
+    if type(kernel) in _PLAIN:
+        specifications = [getattr(kernel, name) for name in _PLAIN[type(kernel)]]
+    else:
+        specifications = kernel.hyperparameters
+    return [spec for spec in specifications if not spec.fixed]
 
 
 def parts(node: Node, kind: type[Sum] | type[Product]) -> list[Node]:

@@ -17,6 +17,7 @@ Feature: TypeAlias = tuple[int, ...]
 _FARTHEST = 1e100  # the most that the steps accept
 # Roughly a change of a quarter in the ratio of two length scales.
 _TOLERATED_DISTORTION = 0.08
+_FEW_AXES = 3  # among more, which points are nearest matters less
 
 
 def features_of(leaf: Leaf, geometry: Geometry | None) -> list[Feature]:
@@ -183,4 +184,5 @@ class Yardstick:
         if not has_length.any():
             return True
         distortion = np.std(np.log(after[has_length] / before[has_length]))
-        return bool(distortion <= _TOLERATED_DISTORTION)
+        leniency = 1 if len(self.metric.features) <= _FEW_AXES else 2
+        return bool(distortion <= leniency * _TOLERATED_DISTORTION)

@@ -35,7 +35,7 @@ def workspace(
     n_panels = N_SCRATCH_PANELS + (
         1 if lowered.is_adjoint else lowered.jacobian.shape[1]
     )
-    points = np.empty((size, len(lowered.features)))
+    points = aligned_zeros(len(lowered.features), height)
     axes = aligned_zeros(lowered.program.n_axes, height)
     planes = aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values))
     return Workspace(

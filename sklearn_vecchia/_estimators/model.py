@@ -82,7 +82,9 @@ class Model:
             get_structure,
             kernel,
             result.mean,
-            result.information if result.information.any() else None,
+            result.information
+            if result.information.any() and not result.is_rough
+            else None,
             result.jitter,
             converged=stages[-1].outcome is Outcome.CONVERGED,
             is_pooled=is_pooled,

@@ -1,12 +1,12 @@
 """The exact model, for data so small or so entangled that nothing is cheaper."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._algebra.dense import widened
-from .._backends import Backend
+from .._backends import THREADS, Backend
 from .._covariance.inducing import Inducing
 from .._input.dataset import Dataset
 from .._structure.sites import Sites
@@ -23,6 +23,11 @@ class DenseSolver(ResponseSolver):
         rows = np.arange(len(dataset), dtype=np.int32)
         chain = Structure(rows, rows[:, None] - 1, np.zeros_like(rows))
         return cls.on_structure(dataset, chain, backend)
+
+    @classmethod
+    def build(cls, dataset: Dataset, *_: Any, **__: Any) -> Self:
+        """Ignore the kernel and the steps, which could not change the result."""
+        return cls.of(dataset, THREADS)
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         # The responses are themselves the inducing values, so no site is left.

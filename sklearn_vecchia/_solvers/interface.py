@@ -1,7 +1,8 @@
 """All that fitting and prediction know of a way to solve the model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -23,6 +24,7 @@ class Evaluation:
     information: Floats
     jitter: float
     mean: MeanEstimate = field(default_factory=MeanEstimate.absent)
+    is_rough: bool = False  # whether the derivatives are only good enough to climb by
 
     @classmethod
     def failure(cls, n_theta: int) -> Self:
@@ -47,6 +49,12 @@ class Solver(Protocol):
         A solver that has no information gives zeros.
         """
 
+    def evaluate_roughly(self, kernel: Kernel, near: Evaluation | None) -> Evaluation:
+        """Do as `evaluate` with a gradient, by any short cut that an optimiser can bear.
+
+        `near` is the result at a nearby kernel.
+        """
+
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         """Condition on the data, which `sites` holds in `order`."""
 
@@ -55,3 +63,10 @@ class Solver(Protocol):
 
     def on(self, backend: Backend) -> Self:
         """Return the same solver, with its work run elsewhere."""
+
+
+class Pilot(NamedTuple):
+    """A stand-in for a dataset's solvers."""
+
+    build: Callable[[Kernel], Solver]
+    thinning: float  # how many rows each of its own stands for

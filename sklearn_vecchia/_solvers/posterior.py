@@ -39,6 +39,11 @@ class MeanEstimate(NamedTuple):
         eigenvalues, vectors = np.linalg.eigh(self.covariance)
         return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
 
+    def distance(self, other: "MeanEstimate") -> float:
+        """Measure how far another estimate is, in this one's standard errors."""
+        errors = np.sqrt(self.covariance.diagonal())[:, None]
+        return float(np.abs((other.weights - self.weights) / errors).max(initial=0))
+
     def removed_from(self, values: Floats) -> Floats:
         """Take the mean out of columns that follow a design's. Padding is dropped."""
         n_terms, n_targets = self.weights.shape

@@ -162,6 +162,9 @@ class RowwiseSolver(Generic[State]):
     def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
         return self._evaluated(kernel, gradient)[0]
 
+    def evaluate_roughly(self, kernel: Kernel, near: Evaluation | None) -> Evaluation:
+        return self.evaluate(kernel, True)
+
     def suits(self, kernel: Kernel) -> bool:
         return True
 

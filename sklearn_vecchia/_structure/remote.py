@@ -13,14 +13,14 @@ import numpy as np
 from .._backends import Backend
 from .._compiled.algebra.blocks import Observations
 from .._compiled.jit import Floats, Integers
-from .._compiled.spatial.tree import Tree
 from .._covariance.geometry import Feature
 from .._input.columns import measured_columns
 from .._input.dataset import Dataset
 from .._input.limits import usable_neighbor_count
 from .._sklearn import check_parameters
+from .._spatial.earlier import EarlierSearch, find_earlier, like_with_like
 from .._spatial.merging import merge_tile
-from .._spatial.search import build_tree, find_earlier, like_with_like, search_chunks
+from .._spatial.search import build_tree
 from .._spatial.tiling import invert, locality_ranks, tile_spans
 from ..grouping import GreedyGrouping
 from ..neighbors import OrderedNeighbors
@@ -40,7 +40,7 @@ def can_run_remotely(steps: Steps) -> bool:
 class TileSearch:
     """The built-in neighbour search and grouping, for one tile at a time."""
 
-    tree: Tree
+    earlier: EarlierSearch
     points: Floats  # by position
     n_neighbors: int
     rule: tuple[int, bool] | None
@@ -59,12 +59,17 @@ class TileSearch:
         if steps.grouping is not None:
             check_parameters(steps.grouping)
             rule = steps.grouping._rule(search.n_neighbors)
-        return cls(build_tree(points), points, count, rule)
+        return cls(
+            EarlierSearch.of(build_tree(points), steps.may_be_rough),
+            points,
+            count,
+            rule,
+        )
 
     def neighbors(self, positions: Integers, count: int | None = None) -> Integers:
         """Find the nearest earlier positions."""
         return find_earlier(
-            positions, self.tree, self.points, count or self.n_neighbors
+            positions, self.earlier, self.points, count or self.n_neighbors
         )
 
     def tile(self, by_locality: Integers) -> Tile:
@@ -93,7 +98,7 @@ def searched_bundles(
 ) -> Sequence[Any]:
     """Find neighbours and groups on the workers. Only each point's nearest comes back."""
     chunks, nearest = (
-        search_chunks(search.tree, _NEAREST_PER_TASK),
+        search.earlier.chunks(_NEAREST_PER_TASK),
         np.empty(len(order), np.int32),
     )
 
@@ -101,7 +106,7 @@ def searched_bundles(
         nearest[chunks[index]] = found[:, 0]
 
     backend.run(
-        find_earlier, chunks, [search.tree, search.points, 1], deliver, "Tiling"
+        find_earlier, chunks, [search.earlier, search.points, 1], deliver, "Tiling"
     )
     by_locality = invert(locality_ranks(nearest))
     tiles = [by_locality[span] for span in tile_spans(len(order))]
@@ -155,4 +160,4 @@ def _bundle(tiles: Iterable[Tile], data: Observations, budget: float) -> list[Sh
         assembled.append(blocks._replace(members=row_of[positions][blocks.members]))
     rows = np.concatenate(used)
     own = Observations(*(array[rows] if len(array) else array for array in data))
-    return [shard for blocks in assembled for shard in split(own, blocks, budget)]
+    return [shard for blocks in assembled for shard in split(own, rows, blocks, budget)]

@@ -1,6 +1,7 @@
 """Lay a structure out as shards: runs of nearby blocks, each a unit of work."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from .._backends import THREADS, collect
 from .._compiled.algebra.blocks import Blocks, Observations
 from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.graph import collect_members
+from .._compiled.vectors.emitter import LANES
 from .._covariance.geometry import Feature, embed
 from .._covariance.lowering import LoweredKernel
 from .._covariance.workspace import supplied_matrices
@@ -21,6 +23,8 @@ from .steps import Structure
 # Work per chunk, in entries of a small block: a few milliseconds, or less if that is
 # what it takes to give threads something to share.
 _LARGEST_CHUNK, _SMALLEST_CHUNK, _CHUNKS_WANTED = 2**22, 2**19, 16
+_ALWAYS_SAMPLED = 16  # positions
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Shard:
     data: Observations
     blocks: Blocks
     largest: int  # the size of its largest block
+    positions: Integers | None = None  # of the observations, in the order
+    weight: float = 1.0  # in the likelihood, if it is a sample
 
     def supplied(self, lowered: LoweredKernel) -> Floats:
         """Compute the blocks' matrices, if the kernel is not compiled."""
@@ -50,8 +56,37 @@ class Shard:
         own_starts = starts[np.searchsorted(starts, places, side="right") - 1]
         return members[places], places - own_starts
 
+    @cached_property
+    def sample(self) -> tuple[Blocks, Floats]:
+        """Some batches of responses, and how many each stands for.
 
-def split(data: Observations, blocks: Blocks, budget: float) -> list[Shard]:
+        Early positions are few, but say most about long ranges, so they are favoured.
+        """
+        assert self.positions is not None
+        starts, members, is_response = self.blocks
+        places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
+        owners = np.searchsorted(starts, places, side="right") - 1
+        is_first = (
+            np.arange(len(places)) - np.searchsorted(owners, owners)
+        ) % LANES == 0
+        positions = self.positions[members[places[is_first]]]
+        chances = np.sqrt(np.minimum(_ALWAYS_SAMPLED / (positions + 1.0), 1.0))
+        is_taken = positions * _GOLDEN_RATIO % 1 < chances
+
+        is_kept = is_taken[np.cumsum(is_first) - 1]
+        blocks = np.unique(owners[is_kept])
+        sizes = np.diff(starts)[blocks]
+        new_starts = np.r_[0, np.cumsum(sizes)]
+        old = np.arange(new_starts[-1]) + np.repeat(
+            starts[blocks] - new_starts[:-1], sizes
+        )
+        sampled = Blocks(new_starts, members[old], np.isin(old, places[is_kept]))
+        return sampled, 1 / chances[is_taken]
+
+
+def split(
+    data: Observations, positions: Integers, blocks: Blocks, budget: float
+) -> list[Shard]:
     """Cut blocks into shards of about equal work."""
     sizes = np.diff(blocks.starts)
     work = np.cumsum(sizes**2.0 * (1 + sizes / 128))
@@ -62,6 +97,7 @@ def split(data: Observations, blocks: Blocks, budget: float) -> list[Shard]:
             data,
             blocks._replace(starts=blocks.starts[first : last + 1]),
             int(sizes[first:last].max()),
+            positions,
         )
         for first, last in pairwise(np.unique([0, *cuts, len(sizes)]))
     ]
@@ -148,7 +184,9 @@ def build_shards(
             Tile(responses, structure.neighbors.take(responses, axis=0), keys)
         )
         blocks = blocks._replace(members=ranks[positions][blocks.members])
-        return split(data, blocks, chunk_budget(*structure.neighbors.shape))
+        return split(
+            data, by_locality, blocks, chunk_budget(*structure.neighbors.shape)
+        )
 
     tiles = collect(THREADS, build, plan_tiles(structure, ranks))
     return [shard for tile in tiles for shard in tile], by_locality

@@ -85,7 +85,7 @@ def test_results_equal_those_of_threads(n_workers, on_threads):
 @pytest.mark.skipif(os.name != "posix", reason="kills a process")
 @pytest.mark.parametrize("delay", [0, 0.5], ids=["during a step", "between steps"])
 def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
-    evaluate, passes = solver.ResponseSolver.evaluate, []
+    evaluate, passes = solver.ResponseSolver.evaluate_roughly, []
     with running_cluster(3) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
@@ -96,7 +96,7 @@ def test_a_lost_worker_changes_nothing(delay, on_threads, monkeypatch):
                 time.sleep(delay)
             return evaluate(self, *arguments)
 
-        monkeypatch.setattr(solver.ResponseSolver, "evaluate", sabotaged)
+        monkeypatch.setattr(solver.ResponseSolver, "evaluate_roughly", sabotaged)
         gp = model(backend="dask").fit(X, Y)
         monkeypatch.undo()
         assert sum(passes) > 3

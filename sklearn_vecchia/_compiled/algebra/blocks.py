@@ -42,7 +42,7 @@ class Observations(NamedTuple):
 class Workspace(NamedTuple):
     """Scratch memory for the largest block of a call."""
 
-    points: Floats
+    points: Floats  # a row per feature
     axes: Floats
     noise: Floats
     shares: Floats
@@ -73,7 +73,7 @@ def gather(
         work.noise[member] = data.noise[row] + nugget
         work.shares[member] = data.shares[row] if len(data.shares) else 1.0
         for feature in range(data.points.shape[1]):
-            work.points[member, feature] = data.points[row, feature]
+            work.points[feature, member] = data.points[row, feature]
         if len(data.induced):
             _place_induced(data.induced[row], member, work)
 
@@ -221,7 +221,7 @@ def kriging_weights(
         gather(data, members, program.nugget, work)
         work.noise[count] = 0.0
         for feature in range(queries.points.shape[1]):
-            work.points[count, feature] = queries.points[query, feature]
+            work.points[feature, count] = queries.points[query, feature]
         if len(queries.induced):
             _place_induced(queries.induced[query], count, work)
         jitters[query] = factor_block(

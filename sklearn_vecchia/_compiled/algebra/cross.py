@@ -16,8 +16,8 @@ def _fill_pair(program: Program, left: Floats, right: Floats, work: Workspace) -
     """Short sets repeat their last point."""
     for member in range(SIDE):
         for feature in range(left.shape[1]):
-            work.points[member, feature] = left[min(member, len(left) - 1), feature]
-            work.points[SIDE + member, feature] = right[
+            work.points[feature, member] = left[min(member, len(left) - 1), feature]
+            work.points[feature, SIDE + member] = right[
                 min(member, len(right) - 1), feature
             ]
     fill(program, work.noise[:0], 2 * SIDE, work)

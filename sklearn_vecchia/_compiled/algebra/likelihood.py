@@ -44,6 +44,7 @@ class Sums(NamedTuple):
     products: Floats
     information: Floats  # (n_directions, n_directions, 8), lower triangle
     whitened: Floats  # (1 + n_directions, n_values, 8) scratch: z_i and its changes
+    importance: Floats  # of each batch of responses in the information; empty if all 1
 
 
 @subroutine
@@ -123,7 +124,12 @@ def _fill_weights(responses: Integers, height: int, weights: Floats) -> None:
 
 @subroutine
 def _add_derivatives(
-    program: Program, responses: Integers, size: int, work: Workspace, sums: Sums
+    program: Program,
+    responses: Integers,
+    size: int,
+    importance: float,
+    work: Workspace,
+    sums: Sums,
 ) -> None:
     weights, weighted = work.panels[_WEIGHTS], work.panels[_WEIGHTED]
     changes = work.panels[N_SCRATCH_PANELS:]
@@ -150,7 +156,7 @@ def _add_derivatives(
             store(weighted, offset, load(weights, offset) * load(change, offset))
         totals = sums.information[direction]
         for other in range(direction + 1):
-            total = inner_by_lane(weighted, changes[other], height)
+            total = inner_by_lane(weighted, changes[other], height) * importance
             store(totals, other * LANES, load(totals, other * LANES) + total)
 
 
@@ -165,7 +171,7 @@ def add_blocks(
 ) -> float:
     """Add the blocks to `sums`, and return the largest jitter that any needed."""
     n_matrices = 1 + program.n_planes - program.first_derivative_plane
-    largest_jitter = 0.0
+    largest_jitter, n_batches = 0.0, 0
     for block in range(len(blocks.starts) - 1):
         start, stop = blocks.starts[block], blocks.starts[block + 1]
         members, size = blocks.members[start:stop], stop - start
@@ -182,5 +188,7 @@ def add_blocks(
             batch = responses[first : first + LANES]
             add_values(batch, size, work, sums)
             if len(sums.information):
-                _add_derivatives(program, batch, size, work, sums)
+                importance = sums.importance[n_batches] if len(sums.importance) else 1.0
+                _add_derivatives(program, batch, size, importance, work, sums)
+            n_batches += 1
     return largest_jitter

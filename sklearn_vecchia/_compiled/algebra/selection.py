@@ -94,7 +94,7 @@ def select_neighbors(
             size -= 1
         gather(data, pools[query][:size], program.nugget, work)
         for feature in range(queries.shape[1]):
-            work.points[size, feature] = queries[query, feature]
+            work.points[feature, size] = queries[query, feature]
         fill(program, supplied, size + 1, work)
         supplied = supplied[(size + 1) * (size + 1) :]
 

@@ -89,10 +89,13 @@ def _project(program: Program, points: Floats, size: int, axes: Floats) -> None:
             store(axes[axis], member, 0.0)
     for term in program.projections:
         # Measuring from a point of the block keeps the digits of large coordinates.
-        origin = points[size - 1, term.feature] if term.centered else 0.0
-        coordinates, feature, weight = axes[term.axis], term.feature, term.weight
-        for member in range(size):
-            coordinates[member] += weight * (points[member, feature] - origin)
+        features, coordinates = points[term.feature], axes[term.axis]
+        origin = features[size - 1] if term.centered else 0.0
+        for member in range(size, padded(size)):
+            features[member] = origin
+        for member in range(0, size, LANES):
+            offsets = (load(features, member) - origin) * term.weight
+            store(coordinates, member, load(coordinates, member) + offsets)
 
 
 @emitted(types.UniTuple(VECTOR, 4))

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._backends import Backend
+from ..._backends import THREADS, Backend
 from ..._compiled.jit import Integers
 from ..._covariance.geometry import Feature, Metric, Yardstick
-from ..._covariance.lowering import lower
+from ..._covariance.lowering import LoweredKernel, lower
 from ..._input.dataset import Dataset
 from ..._input.limits import require_memory
 from ..._structure.remote import (
@@ -21,14 +21,20 @@ from ..._structure.remote import (
     searched_bundles,
     shipped_bundles,
 )
+from ..._structure.sample import Sample
 from ..._structure.shards import build_shards
 from ..._structure.sites import Sites
-from ..._structure.steps import Steps, Structure
+from ..._structure.steps import DEFAULT_STEPS, Steps, Structure
 from ..interface import Evaluation
 from ..posterior import MeanEstimate, Posterior, local_posterior
-from .likelihood import evaluate_bundles
+from .likelihood import Passes
 
 _N_SEGMENTS = 512
+_FEW_DIRECTIONS, _FEW_ROWS = (
+    6,
+    128,
+)  # for which going forwards is as fast as going backwards
+_SMALL_SHIFT = 0.5  # of the mean, in standard errors
 
 
 @dataclass(eq=False)
@@ -49,13 +55,33 @@ class ResponseSolver:
         return cls(dataset, backend, structure.order, lambda: structure)
 
     @classmethod
+    def ordered(
+        cls,
+        dataset: Dataset,
+        metric: Metric,
+        n_neighbors: int,
+        steps: Steps,
+        backend: Backend,
+    ) -> Self:
+        """Order the rows, and leave all else until it is needed."""
+        order = steps.order(metric(dataset.coordinates))
+
+        @cache
+        def structure() -> Structure:
+            return steps.complete(
+                order, metric(dataset.coordinates[order]), n_neighbors
+            )
+
+        return cls(dataset, backend, order, structure)
+
+    @classmethod
     def build(
         cls,
         dataset: Dataset,
         kernel: Kernel,
         n_neighbors: int,
-        steps: Steps,
-        backend: Backend,
+        steps: Steps = DEFAULT_STEPS,
+        backend: Backend = THREADS,
         is_steadied: bool = False,
     ) -> Self:
         """Order, search and group in the kernel's metric."""
@@ -64,17 +90,9 @@ class ResponseSolver:
         is_remote = backend.is_remote and can_run_remotely(steps)
         if not is_remote:
             _require_room(len(dataset), steps, n_neighbors)
-        order = steps.order(metric(dataset.coordinates))
-        n_sampled = min(len(order), _N_SEGMENTS)
+        solver = cls.ordered(dataset, metric, n_neighbors, steps, backend)
+        order, n_sampled = solver.order, min(len(dataset), _N_SEGMENTS)
         sampled = np.linspace(0, len(order) - 1, n_sampled).astype(np.int32)
-
-        @cache
-        def structure() -> Structure:
-            return steps.complete(
-                order, metric(dataset.coordinates[order]), n_neighbors
-            )
-
-        solver = cls(dataset, backend, order, structure)
         features = lower(kernel, dataset.n_columns).features
         if is_remote:
             search = TileSearch.of(
@@ -84,24 +102,37 @@ class ResponseSolver:
             neighbors = search.neighbors(sampled)
         else:
             solver.bundles = solver._lay_out(features)
-            neighbors = structure().neighbors[sampled]
+            neighbors = solver.structure().neighbors[sampled]
 
-        # Each sampled point is joined to one of its neighbours, of every rank in turn.
-        turns = np.arange(len(sampled))
-        ends = neighbors[turns, turns % neighbors.shape[1]]
-        ends = np.where(ends < 0, sampled, ends)
-        solver.yardstick = Yardstick(
-            metric,
-            dataset.coordinates[order[sampled]],
-            dataset.coordinates[order[ends]],
-        )
+        solver.yardstick = _yardstick(metric, dataset, order, sampled, neighbors)
         return solver
 
     def evaluate(self, kernel: Kernel, gradient: bool = False) -> Evaluation:
         lowered = lower(kernel, self.dataset.n_columns, gradient=gradient)
-        if self.bundles is None:
-            self.bundles = self._lay_out(lowered.features)
-        return evaluate_bundles(self.dataset, lowered, self.bundles, self.backend)
+        return self._passes(lowered).forwards(lowered)
+
+    def evaluate_roughly(self, kernel: Kernel, near: Evaluation | None) -> Evaluation:
+        n_columns = self.dataset.n_columns
+        lowered = lower(kernel, n_columns, gradient=True)
+        passes = self._passes(lowered)
+        is_small = (
+            lowered.jacobian.shape[1] <= _FEW_DIRECTIONS
+            or len(self.dataset) <= _FEW_ROWS
+        )
+        if is_small or lowered.fallback is not None:
+            return passes.forwards(lowered)
+        adjoint = lower(kernel, n_columns, gradient=True, adjoint=True)
+        found = near or self.evaluate(kernel)
+        for _ in range(2):
+            if not np.isfinite(found.value):
+                return Evaluation.failure(len(lowered.jacobian))
+            before, found = found, passes.backwards(adjoint, found.mean)
+            # The gradient is that at the earlier mean, which serves unless steps are short.
+            slack = _SMALL_SHIFT + abs(found.value - before.value) ** 0.5
+            if np.isfinite(slack) and found.mean.distance(before.mean) < slack:
+                break
+        information = found.information + passes.sampled_information(lowered)
+        return replace(found, information=information, is_rough=True)
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         return local_posterior(self.dataset, self.order, sites, mean)
@@ -112,6 +143,11 @@ class ResponseSolver:
     def on(self, backend: Backend) -> Self:
         return replace(self, backend=backend, bundles=None)
 
+    def _passes(self, lowered: LoweredKernel) -> Passes:
+        if self.bundles is None:
+            self.bundles = self._lay_out(lowered.features)
+        return Passes(self.dataset, self.bundles, self.backend)
+
     def _lay_out(self, features: list[Feature]) -> Sequence[Any]:
         if self.backend.is_remote:
             return shipped_bundles(
@@ -119,6 +155,38 @@ class ResponseSolver:
             )
         shards, _ = build_shards(self.dataset, features, self.structure())
         return [[shard] for shard in shards]
+
+
+def solver_on_sample(
+    sample: Sample, kernel: Kernel, n_neighbors: int
+) -> ResponseSolver:
+    """Make a solver that estimates the likelihood of all rows, and can do nothing else."""
+    dataset, order = sample.dataset, np.arange(len(sample.dataset))
+    metric = Metric.of(kernel, dataset.n_columns).steadied()
+    neighbors = sample.neighbors(metric, n_neighbors)
+    shards = sample.shards(neighbors, lower(kernel, dataset.n_columns).features)
+    some = slice(None, None, 1 + len(neighbors) // _N_SEGMENTS)
+    yardstick = _yardstick(
+        metric, dataset, order, sample.responses[some], neighbors[some]
+    )
+    bundles = [[shard] for shard in shards]
+    return ResponseSolver(dataset, THREADS, order, NotImplemented, yardstick, bundles)
+
+
+def _yardstick(
+    metric: Metric,
+    dataset: Dataset,
+    order: Integers,
+    positions: Integers,
+    neighbors: Integers,
+) -> Yardstick:
+    """Join each of some positions to one of its neighbours, of every rank in turn."""
+    turns = np.arange(len(positions))
+    ends = neighbors[turns, turns % neighbors.shape[1]]
+    ends = np.where(ends < 0, positions, ends)
+    return Yardstick(
+        metric, dataset.coordinates[order[positions]], dataset.coordinates[order[ends]]
+    )
 
 
 def _require_room(n_points: int, steps: Steps, n_neighbors: int) -> None:

@@ -1,0 +1,97 @@
+"""A few rows' conditional densities, weighted to stand for those of all rows.
+
+The rows are in random order, which needs no work. Unlike a smaller data set, the sample
+keeps each row's true neighbours, and so sees structure at every scale in due proportion.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from .._backends import THREADS, collect, spans
+from .._compiled.algebra.blocks import Blocks
+from .._compiled.jit import Integers
+from .._covariance.geometry import Feature, Metric
+from .._input.dataset import Dataset
+from .._spatial.search import build_tree, find_nearest
+from .shards import Shard, observations
+
+_N_SCATTERED, _N_PATCHES, _PATCH_SIZE = 2**15, 64, 512
+_BLOCKS_PER_SHARD = 256
+_GROWTH = 8  # of the strata
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows, in order, and the positions among them that are responses."""
+
+    dataset: Dataset
+    strata: list[tuple[Integers, float]]  # positions, and how many rows each stands for
+
+    @classmethod
+    def of(cls, dataset: Dataset, metric: Metric, size: int) -> Self:
+        """In large data, a few dense patches stand for the end of the order."""
+        # The sample only picks a start, so a fixed seed makes every fit reproducible.
+        generator, n_rows = np.random.default_rng(0), len(dataset)
+        count = n_rows if n_rows <= 2 * _N_SCATTERED else _N_SCATTERED
+        rows = generator.choice(n_rows, count, replace=False)
+        ends = [0, count // _GROWTH**2, count // _GROWTH, count]
+        shares = np.diff(ends)
+        if count < n_rows:
+            points = metric(dataset.coordinates)
+            patches, _ = find_nearest(
+                build_tree(points), points[rows[:_N_PATCHES]], _PATCH_SIZE
+            )
+            rows = np.r_[rows, generator.permutation(np.setdiff1d(patches, rows))]
+            ends, shares = [*ends, len(rows)], np.r_[shares, n_rows - count]
+        quotas = np.ceil(size * shares**0.4 / (shares**0.4).sum())
+        strata: list[tuple[Integers, float]] = []
+        for (start, stop), share, quota in zip(
+            pairwise(ends), shares, quotas, strict=True
+        ):
+            if taken := min(int(quota), stop - start):
+                positions = np.linspace(start, stop - 1, taken).astype(np.int32)
+                strata.append((positions, share / taken))
+        return cls(dataset.subset(rows), strata)
+
+    @property
+    def responses(self) -> Integers:
+        return np.concatenate([positions for positions, _ in self.strata])
+
+    def neighbors(self, metric: Metric, count: int) -> Integers:
+        """Find each response's nearest earlier positions."""
+        points = metric(self.dataset.coordinates)
+        tree, positions = build_tree(points), self.responses
+        found = collect(
+            THREADS,
+            lambda own: find_nearest(tree, points[own], count, own)[0],
+            [positions[span] for span in spans(len(positions), _BLOCKS_PER_SHARD)],
+        )
+        return np.vstack(found)
+
+    def shards(self, neighbors: Integers, features: list[Feature]) -> list[Shard]:
+        """Give each response a block."""
+        sets = np.column_stack([neighbors, self.responses])
+        used, members = np.unique(sets[sets >= 0], return_inverse=True)
+        starts = np.r_[0, np.cumsum((sets >= 0).sum(axis=1))]
+        is_response = np.zeros(len(members), bool)
+        is_response[starts[1:] - 1] = True
+        data = observations(self.dataset, features, used)
+        ranks = np.searchsorted(self.responses, used)
+        blocks, shards, first = (
+            Blocks(starts, members.astype(np.int32), is_response),
+            [],
+            0,
+        )
+        for positions, weight in self.strata:
+            for span in spans(
+                len(positions), max(_BLOCKS_PER_SHARD, len(positions) // 2 + 1)
+            ):
+                own = blocks._replace(
+                    starts=starts[first + span.start : first + span.stop + 1]
+                )
+                shards.append(Shard(data, own, sets.shape[1], ranks, weight))
+            first += len(positions)
+        return shards
