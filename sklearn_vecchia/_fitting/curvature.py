@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled.jit import Floats
 from .._solvers.interface import Evaluation
+from .scoring import bent
 
 _LONGEST_SECANT = 1.0
 _STEP_IN_ERRORS, _LONGEST_STEP = 0.02, 1e-3
@@ -34,18 +35,8 @@ class WithSecants:
         return trial
 
     def _update(self, step: Floats, seen: Floats) -> None:
-        expected = self.information @ step
-        if np.abs(step).max() > _LONGEST_SECANT or not step @ expected > 0:
-            return
-        # Powell's damping keeps the matrix positive definite.
-        if step @ seen < 0.2 * (step @ expected):
-            share = 0.8 * (step @ expected) / (step @ (expected - seen))
-            seen = share * seen + (1 - share) * expected
-        self.information = (
-            self.information
-            + np.outer(seen, seen / (step @ seen))
-            - np.outer(expected, expected / (step @ expected))
-        )
+        if np.abs(step).max() <= _LONGEST_SECANT:
+            self.information = bent(self.information, step, seen)
 
 
 def observed_information(

@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 
 from .._compiled.jit import Floats
 from .._solvers.interface import Evaluation
-from .scoring import Outcome, Result, Space, is_near_optimum
+from .scoring import Outcome, Result, is_near_optimum
+from .space import Space
 
 
 def lbfgs(
@@ -44,7 +45,7 @@ def lbfgs(
     outcome = Outcome.OUT_OF_ITERATIONS if found.status == 1 else Outcome.CONVERGED
     # A failed line search ends with a step so short that it changes only the rounding.
     if found.status == 2 and not is_near_optimum(
-        best[1], best[0], space, best[1].value - latest
+        best[1], best[0], space.given(best[1].information), best[1].value - latest
     ):
         outcome = Outcome.STALLED
     return Result(*best, max(found.nit, 1), outcome)

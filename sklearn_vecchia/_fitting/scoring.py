@@ -1,22 +1,27 @@
-"""Fisher scoring inside bounds and a trust region."""
+"""Fisher scoring inside bounds and a trust region, corrected by observed curvature."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
-from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from .._compiled.jit import Flags, Floats
+from .._compiled.jit import Floats
 from .._solvers.interface import Evaluation
+from .quadratic import best_step
+from .space import Space
 
 _LARGEST_RADIUS = 2.0  # the most that a logarithm may change in one step
-_NOISE_REACH = 4.0  # how much further a noise level may go
-_RIDGE = 1e-9
-_MOST_SECANTS = 4
+_SHORT_MOVE = 0.1
+_PATIENCE = 10  # iterations
+_FEWEST_SECANTS = 7  # that are remembered
+_MANY_MOVES = 4
+_LEAST_SHARE = 0.2  # of the expected curvature, that one secant may leave
+_FARTHEST_SECANT = 1.0
 # A gain of less than this moves no estimate by more than a third of a standard error.
 _IMMATERIAL_GAIN = 0.05
+_ROUNDING_GAIN = 1e-12
 
 
 class Outcome(Enum):
@@ -38,82 +43,176 @@ class Result:
     outcome: Outcome
 
 
-@dataclass(frozen=True)
-class Space:
-    """The set of thetas, and how to move in it.
-
-    The covariance is linear in a noise level, so its steps are relative changes rather
-    than changes of the logarithm. A level can then vanish, or come back, in one step.
-    """
-
-    bounds: Floats
-    is_noise: Flags
-
-    def step_to(self, changes: Floats) -> Floats:
-        return np.where(self.is_noise, np.expm1(np.minimum(changes, 100.0)), changes)
-
-    def limits(self, theta: Floats, radius: float) -> tuple[Floats, Floats]:
-        reach = radius * np.where(self.is_noise, _NOISE_REACH, 1.0)
-        lower, upper = self.bounds.T - theta
-        lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
-        return self.step_to(lower), self.step_to(upper)
-
-    def move(self, theta: Floats, step: Floats) -> Floats:
-        changes = step.copy()
-        changes[self.is_noise] = np.log1p(step[self.is_noise])
-        return np.clip(theta + changes, *self.bounds.T)
-
-    def length(self, changes: Floats) -> float:
-        return float(np.abs(changes / np.where(self.is_noise, _NOISE_REACH, 1.0)).max())
+class _Secant(NamedTuple):
+    thetas: Floats  # two rows
+    gradients: Floats
 
 
-def fisher_scoring(
-    evaluate: Callable[[Floats], Evaluation],
-    theta: Floats,
-    current: Evaluation,
-    space: Space,
-    max_iter: int,
-    tol: float,
-    may_continue: Callable[[Floats], bool],
-) -> Result:
-    """Climb from `theta`, already evaluated, until a step would gain less than `tol`."""
-    radius = _LARGEST_RADIUS
-    secants: list[tuple[Floats, Floats]] = []
-    for iteration in range(1, max_iter + 1):
-        curvature = _corrected_information(current, theta, secants, space)
-        step, promised = _best_step(
-            current.gradient, curvature, *space.limits(theta, _LARGEST_RADIUS)
-        )
-        if promised < tol or promised == 0:
-            return Result(theta, current, iteration, Outcome.CONVERGED)
-        if radius < _LARGEST_RADIUS:
-            step, promised = _best_step(
-                current.gradient, curvature, *space.limits(theta, radius)
+@dataclass
+class _TrustRegion:
+    """A radius per parameter, so that one on a cliff does not hold back the others."""
+
+    radii: Floats
+    latest: Floats  # the last accepted move
+    damping: float = 0.0  # the share by which the information is raised
+
+    @classmethod
+    def of(cls, n_theta: int) -> Self:
+        return cls(np.full(n_theta, _LARGEST_RADIUS), np.zeros(n_theta))
+
+    def damp(
+        self, gain: float, promised: float, step: Floats, information: Floats
+    ) -> None:
+        """Stiffen the model if it fails in many parameters at once, as radii cannot."""
+        squares = step**2 * information.diagonal()
+        if gain > 1.2 * promised:
+            self.damping /= 2
+        elif (
+            -np.inf < gain < 0.1 * promised
+            and squares.sum() > _MANY_MOVES * squares.max()
+        ):
+            wanted = 2 * (promised - gain) / max(step @ information @ step, 1e-300)
+            self.damping += min(wanted, 3 + 3 * self.damping)
+
+    def adapt(self, gain: float, promised: float, moves: Floats, blame: Floats) -> None:
+        """Learn from a step. `blame` shares out by how much the model overestimated it."""
+        lengths = np.abs(moves)
+        if gain > 0.5 * promised:
+            self.radii = np.minimum(
+                np.maximum(1.5 * self.radii, 3 * lengths), _LARGEST_RADIUS
             )
-
-        proposal = space.move(theta, step)
-        trial = evaluate(proposal)
-        gain, length = trial.value - current.value, space.length(proposal - theta)
+        elif not gain > 0.1 * promised:
+            divisor = 2 if gain > 0 else 4
+            is_guilty = (blame > blame.max() / 4) & (lengths > lengths.max() / 4)
+            if gain > -np.inf and is_guilty.any() and lengths.max() > _SHORT_MOVE:
+                self.radii = np.minimum(self.radii, lengths.max())
+                self.radii[is_guilty] = lengths[is_guilty] / divisor
+            else:
+                self.radii = np.minimum(self.radii, lengths.max() / divisor)
         if gain > 0:
-            secants = [*secants[1 - _MOST_SECANTS :], (theta, current.gradient)]
-            theta, current = proposal, trial
-            if not may_continue(theta):
-                return Result(theta, current, iteration, Outcome.INTERRUPTED)
-        elif promised < tol or length < 1e-7:
-            # Rounding error in the likelihood now outweighs what a short step gains.
-            is_close = is_near_optimum(current, theta, space, rounding=-gain)
-            return Result(
-                theta,
-                current,
-                iteration,
-                Outcome.CONVERGED if is_close else Outcome.STALLED,
+            turns = (
+                (moves * self.latest < 0)
+                & (lengths > np.abs(self.latest) / 2)
+                & (lengths > _SHORT_MOVE)
             )
+            self.radii[turns] = np.minimum(self.radii, lengths / 2)[turns]
+            self.latest = moves
 
-        if gain < 0.1 * promised:
-            radius = length / (2 if gain > 0 else 4)
-        elif gain > 0.5 * promised:
-            radius = min(max(radius, 3 * length), _LARGEST_RADIUS)
-    return Result(theta, current, max_iter, Outcome.OUT_OF_ITERATIONS)
+
+@dataclass
+class Scoring:
+    """An optimiser that remembers curvature, so that it can go on with another solver."""
+
+    space: Space
+    tol: float
+    n_spare: int = 0  # further steps after `tol` is met, where passes cost nothing
+    secants: list[_Secant] = field(default_factory=list)
+
+    def climb(
+        self,
+        evaluate: Callable[[Floats], Evaluation],
+        theta: Floats,
+        current: Evaluation,
+        max_iter: int,
+        may_continue: Callable[[Floats, float], bool],
+    ) -> Result:
+        """Climb from `theta`, already evaluated, until a step would gain less than `tol`.
+
+        Along a flat ridge that can take very long, so it also stops when many steps
+        together have gained next to nothing.
+        `may_continue` is given the point, and what the next step promises.
+        """
+        region, n_spare = _TrustRegion.of(len(theta)), self.n_spare
+        values: list[float] = []
+        least_progress = min(500 * self.tol, max(_IMMATERIAL_GAIN, 3 * self.tol))
+        for iteration in range(1, max_iter + 1):
+            space = self.space.given(current.information)
+            for damping in (region.damping, 0.0)[: 1 + (region.damping > 0)]:
+                model = (
+                    current.gradient,
+                    self._curvature(current, theta, space, damping),
+                )
+                step, promised = best_step(
+                    *model, *space.limits(theta, _LARGEST_RADIUS)
+                )
+                if promised >= self.tol:
+                    break
+            values = [*values[-_PATIENCE:], current.value]
+            is_crawling = (
+                len(values) > _PATIENCE and 0 < values[-1] - values[0] < least_progress
+            )
+            if is_close := promised < self.tol or promised <= 0 or is_crawling:
+                n_spare -= 1
+                if n_spare < 0 or promised < _ROUNDING_GAIN or iteration == max_iter:
+                    return Result(theta, current, iteration, Outcome.CONVERGED)
+            elif iteration > 1 and not may_continue(theta, promised):
+                return Result(theta, current, iteration - 1, Outcome.INTERRUPTED)
+            lower, upper = space.limits(theta, region.radii)
+            if (step < lower).any() or (step > upper).any():
+                step, promised = best_step(*model, lower, upper)
+
+            proposal = space.move(theta, step)
+            trial = evaluate(proposal)
+            gain, changes = trial.value - current.value, proposal - theta
+            lengths = space.lengths(changes)
+            surprises = (
+                model[0] - model[1] @ step - space.slopes(changes, trial.gradient)
+            )
+            region.adapt(gain, promised, np.copysign(lengths, step), step * surprises)
+            region.damp(gain, promised, step, current.information)
+            if gain > -promised or (
+                np.isfinite(gain) and lengths.max() < _FARTHEST_SECANT / 2
+            ):
+                self._remember((theta, current), (proposal, trial))
+            if gain > 0:
+                theta, current = proposal, trial
+            elif promised < self.tol or lengths.max() < 1e-7:
+                # Rounding error in the likelihood now outweighs what a short step gains.
+                is_close = is_close or is_near_optimum(current, theta, space, -gain)
+                outcome = Outcome.CONVERGED if is_close else Outcome.STALLED
+                return Result(theta, current, iteration, outcome)
+        return Result(theta, current, max_iter, Outcome.OUT_OF_ITERATIONS)
+
+    def _remember(self, *ends: tuple[Floats, Evaluation]) -> None:
+        secant = _Secant(
+            np.array([theta for theta, _ in ends]),
+            np.array([evaluation.gradient for _, evaluation in ends]),
+        )
+        self.secants = [*self.secants[-max(_FEWEST_SECANTS, len(ends[0][0])) :], secant]
+
+    def _curvature(
+        self, current: Evaluation, theta: Floats, space: Space, damping: float
+    ) -> Floats:
+        """Bend the information towards the curvature seen along recent steps.
+
+        Where the model is wrong, as it is on real data and on responses that are smoother
+        than it expects, the two differ, and plain scoring crawls.
+        """
+        curvature = (1 + damping) * current.information
+        for thetas, gradients in self.secants:
+            changes = thetas - theta
+            if space.lengths(changes).max() > _FARTHEST_SECANT:
+                continue
+            points, slopes = space.step_to(changes), space.slopes(changes, gradients)
+            step, seen = points[1] - points[0], slopes[0] - slopes[1]
+            curvature = bent(curvature, step, seen)
+        return curvature
+
+
+def bent(curvature: Floats, step: Floats, seen: Floats) -> Floats:
+    """Apply a BFGS update. Powell's damping keeps the matrix positive definite."""
+    expected = curvature @ step
+    along, seen_along = step @ expected, step @ seen
+    if not (along > 0 and seen_along < 100 * along):
+        return curvature
+    if seen_along < _LEAST_SHARE * along:
+        share = (1 - _LEAST_SHARE) * along / (along - seen_along)
+        seen, seen_along = share * seen + (1 - share) * expected, _LEAST_SHARE * along
+    return (
+        curvature
+        + seen[:, None] * (seen / seen_along)
+        - expected[:, None] * (expected / along)
+    )
 
 
 def is_near_optimum(
@@ -121,63 +220,7 @@ def is_near_optimum(
 ) -> bool:
     """Tell whether a search that rounding error has stopped had anything left to gain."""
     limits = space.limits(theta, _LARGEST_RADIUS)
-    _, remaining = _best_step(evaluation.gradient, evaluation.information, *limits)
+    _, remaining = best_step(evaluation.gradient, evaluation.information, *limits)
     return bool(
         np.isfinite(rounding) and remaining < max(_IMMATERIAL_GAIN, 100 * rounding)
     )
-
-
-def _corrected_information(
-    current: Evaluation,
-    theta: Floats,
-    earlier: list[tuple[Floats, Floats]],
-    space: Space,
-) -> Floats:
-    """Bend the information towards the curvature seen along recent short steps.
-
-    Where the model is wrong, as it is on real data, the two differ, and plain scoring
-    converges only linearly.
-    """
-    curvature = current.information
-    points = []
-    for other, gradient in [*earlier, (theta, current.gradient)]:
-        if np.abs(other - theta).max() < 0.5:
-            stretch = np.exp(np.where(space.is_noise, other - theta, 0.0))
-            points.append((space.step_to(other - theta), gradient / stretch))
-    for (start, start_gradient), (end, end_gradient) in pairwise(points):
-        step, seen = end - start, start_gradient - end_gradient
-        expected = curvature @ step
-        if 0 < 0.1 * (step @ expected) < step @ seen < 10 * (step @ expected):
-            curvature = (
-                curvature
-                + np.outer(seen, seen / (step @ seen))
-                - np.outer(expected, expected / (step @ expected))
-            )
-    return curvature
-
-
-def _best_step(
-    gradient: Floats, curvature: Floats, lower: Floats, upper: Floats
-) -> tuple[Floats, float]:
-    """Maximise the quadratic model over a box; return the step and its gain."""
-    step = np.zeros_like(gradient)
-    diagonal = np.maximum(curvature.diagonal(), 0.0)
-    # A parameter that cannot matter anywhere in the box stays where it is.
-    width = upper - lower
-    free = np.flatnonzero((np.abs(gradient) + diagonal * width) * width > 1e-12)
-    if len(free):
-        scales = np.sqrt(
-            np.maximum(diagonal[free], 1e-9 * np.abs(gradient[free]) / width[free])
-        )
-        eigenvalues, vectors = np.linalg.eigh(
-            curvature[np.ix_(free, free)] / scales / scales[:, None]
-        )
-        roots = np.sqrt(np.maximum(eigenvalues, _RIDGE))
-        target = vectors.T @ (gradient[free] / scales) / roots
-        solution = vectors @ (target / roots)
-        box = (lower[free] * scales, upper[free] * scales)
-        if ((solution < box[0]) | (solution > box[1])).any():
-            options = {"method": "bvls", "tol": 1e-14, "max_iter": 10 * len(free) + 20}
-            solution = lsq_linear(roots[:, None] * vectors.T, target, box, **options).x
-        step[free] = np.clip(solution / scales, lower[free], upper[free])
-    return step, float(step @ (gradient - 0.5 * curvature @ step))

@@ -12,7 +12,8 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from sklearn_vecchia._fitting import stages
-from sklearn_vecchia._fitting.scoring import Outcome, Space, fisher_scoring
+from sklearn_vecchia._fitting.scoring import Outcome, Scoring
+from sklearn_vecchia._fitting.space import Space
 from sklearn_vecchia._solvers.interface import Evaluation
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
 
@@ -52,19 +53,17 @@ def test_scoring_never_accepts_a_worse_step():
         )
 
     theta, accepted = np.array([1.5, -3.0]), []
-    space = Space(np.array([[-9.0, 9.0]] * 2), np.zeros(2, bool))
-    result = fisher_scoring(
+    space = Space(np.array([[-9.0, 9.0]] * 2), np.zeros(2), np.zeros(2, bool))
+    result = Scoring(space, 1e-8).climb(
         evaluate,
         theta,
         evaluate(theta),
-        space,
         200,
-        1e-8,
-        lambda theta: accepted.append(evaluate(theta).value) or True,
+        lambda theta, _: accepted.append(evaluate(theta).value) or True,
     )
     assert result.outcome is Outcome.CONVERGED
-    assert len(accepted) < result.n_iter - 1, "some step should have been refused"
-    assert (np.diff([evaluate(theta).value, *accepted]) > 0).all()
+    gains = np.diff([evaluate(theta).value, *accepted])
+    assert gains.min() == 0, "some step should have been refused, and none should lose"
     assert_allclose(result.theta, 1, atol=0.02)
 
 
@@ -193,7 +192,7 @@ def test_the_default_kernel_ignores_units(n, scale, shift, y_scale, y_shift, rng
 
 def test_neighbors_follow_the_estimated_scales(monkeypatch):
     # Without the pilot, only a refresh during the fit can find the right metric.
-    monkeypatch.setattr(stages.Fitter, "_pilot_estimate", lambda self, given: given)
+    monkeypatch.setattr(stages.Fitter, "_pilot_estimates", lambda self, given: [given])
     X, y, _ = field(900, noisy_matern([0.05, 1.5], noise=0.01))
     gp = Vecchia(noisy_matern([0.3, 0.3])).fit(X, y)
 
