@@ -17,7 +17,8 @@ from .._backends import THREADS, Backend
 from .._backends.cluster import NoClusterError
 from .._backends.settings import running_with
 from .._compiled.jit import Floats, Integers
-from .._covariance.expression import with_theta
+from .._covariance.expression import parse, theta_and_bounds, with_theta
+from .._covariance.geometry import Metric
 from .._covariance.workspace import report_jitter
 from .._fitting.stages import Fitter, Stage
 from .._fitting.starts import default_kernel
@@ -27,14 +28,15 @@ from .._input.arrays import (
 )
 from .._prediction.ladder import typical_excess
 from .._public import StoredByPublicName
-from .._refinement.refiner import Refiner
+from .._refinement.refiner import ALWAYS_DENSE_ROWS, Refiner
 from .._sklearn import check_parameters, warn_at_bounds
+from .._solvers.dense import DenseSolver
 from .._solvers.inducing import InducingSolver
 from .._solvers.latent import LatentSolver
+from .._solvers.pilots import pilot_for
 from .._solvers.profile import inverse_information
 from .._solvers.response.solver import ResponseSolver
 from .._structure.repeats import pooled_if_crowded
-from .._structure.steps import DEFAULT_STEPS
 from . import parameters
 from .messages import warn_of_excess, warn_of_stops
 from .model import Model
@@ -79,25 +81,29 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         has_default_steps = parameters.has_default_steps(self)
         # Refined predictions depend on the order, so a scale's last digits must not.
         is_steadied = has_default_steps and tolerance is not None
+        build = partial(
+            ResponseSolver.build, steps=steps, backend=backend, is_steadied=is_steadied
+        )
+        dataset = pooled_if_crowded(
+            data.dataset, kernel, steps, counts[-1], warn=tolerance is None
+        )
+        n_inducing = None if isinstance(self.n_inducing, str) else int(self.n_inducing)
+        is_exact = is_steadied and not n_inducing and len(dataset) <= ALWAYS_DENSE_ROWS
         fitter = Fitter(
-            pooled_if_crowded(
-                data.dataset, kernel, steps, counts[-1], warn=tolerance is None
-            ),
+            dataset,
             kernel,
-            partial(
-                ResponseSolver.build,
-                steps=steps,
-                backend=backend,
-                is_steadied=is_steadied,
-            ),
-            partial(ResponseSolver.build, steps=DEFAULT_STEPS, backend=THREADS),
+            DenseSolver.build if is_exact and len(counts) == 1 else build,
+            pilot_for,
             self.optimizer,
             self.max_iter,
             self.tol,
         )
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, ResponseSolver)
-        n_inducing = None if isinstance(self.n_inducing, str) else int(self.n_inducing)
+        fitted = solver
+        if isinstance(fitted, DenseSolver):  # attributes describe the paper's structure
+            metric = Metric.of(stages[-1].kernel, dataset.n_columns).steadied()
+            solver = ResponseSolver.ordered(dataset, metric, counts[-1], steps, backend)
         if tolerance is None and not n_inducing:
             model = Model.fitted(data, stages, solver)
         else:
@@ -110,7 +116,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
                 counts[-1],
                 self.n_neighbors_predict,
             )
-            stages[-1], refinement = refiner.refit(fitter, stages[-1])
+            stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
             model = Model.fitted(data, stages, solver).refined(refinement)
         self._report(model, stages)
         self._publish(model, stages)
@@ -120,7 +126,11 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         warn_of_stops(stages, self.max_iter)
         # The default kernel's bounds stand for no noise, or an irrelevant column.
         if self.kernel is not None and model.is_estimated:
-            warn_at_bounds(model.kernel)
+            theta, bounds = theta_and_bounds(
+                parse(model.kernel, model.data.dataset.n_columns)
+            )
+            if np.isclose(bounds, theta[:, None]).any():
+                warn_at_bounds(model.kernel)
         if model.tolerance is not None and model.excess and model.known_posterior:
             ladder = model.ladder(self.n_neighbors_predict)
             warn_of_excess(

@@ -44,7 +44,8 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
     ordering : str or ordering object, default="maxmin"
         "maxmin", "approximate_maxmin", "random", "coordinate", "middle_out", "none",
         or an object whose ``fit(X)`` sets ``order_``: see
-        :mod:`sklearn_vecchia.ordering`.
+        :mod:`sklearn_vecchia.ordering`. For large data with many relevant columns, the
+        default ordering and search are approximate; the objects are always exact.
     neighbors : "nearest" or neighbours object, default="nearest"
         An object's ``fit(X_ordered)`` sets ``indices_``: see
         :mod:`sklearn_vecchia.neighbors`.
@@ -70,14 +71,15 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
         Maximum likelihood, or restricted maximum likelihood.
     optimizer : {"fisher_scoring", "fmin_l_bfgs_b"}, callable or None, \
 default="fisher_scoring"
-        The named optimisers also try a start derived from the data. A callable is
+        The named optimisers also try starts derived from the data. A callable is
         called as ``optimizer(objective, initial_theta, bounds)``, as in scikit-learn,
         and again whenever the neighbours are refreshed. None keeps the kernel fixed.
     max_iter : int, default=100
         The most iterations in each stage.
     tol : float, default=1e-4
         Fisher scoring stops when a step would add less than this to the
-        log-likelihood, and L-BFGS-B when one has added a thousandth of it.
+        log-likelihood, and L-BFGS-B when one has added a thousandth of it. Large
+        data with more than six parameters gets a looser one, of at most 0.25.
     prediction : {"pointwise", "joint"}, default="pointwise"
         "pointwise" conditions each query on training points alone, so no row's
         result depends on the others. "joint" also conditions on earlier queries, which

@@ -6,25 +6,29 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
+from sklearn.gaussian_process.kernels import Kernel
 
-from .._backends import THREADS, collect
 from .._backends.settings import progress, quietly
 from .._backends.threads import meanwhile
 from .._compiled.jit import Floats
-from .._covariance.expression import leaves, parse, with_theta
+from .._covariance.expression import parse, theta_and_bounds, with_theta
 from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._input.dataset import Dataset
-from .._solvers.interface import Evaluation, Solver
+from .._solvers.interface import Evaluation, Pilot, Solver
 from .curvature import WithSecants
 from .optimizers import call_optimizer, lbfgs
-from .scoring import Outcome, Result, Space, fisher_scoring
-from .starts import pilot_sample, random_starts, start_from_data, start_within_bounds
+from .scoring import Outcome, Result, Scoring
+from .search import Optimum, Search
+from .space import Space
+from .starts import random_starts, start_from_data, start_within_bounds
 
-_MOST_REFRESHES = 8
+_WORTH_A_STALE_STEP = 1e-3  # per row
+_FEW_PARAMETERS, _LOOSEST_TOL = 6, 0.25
+_PILOT_ITERATIONS = 35
+_FREE_ROWS, _SPARE_STEPS = 256, 6
 _FEW_ROWS, _MOST_SLACK = 3000, 1000
-_PILOT_NEIGHBORS, _PILOT_TOL = 15, 0.05
+_PILOT_TOL, _PILOT_REFRESHES, _MOST_RIVALS = 0.05, 4, 3
 
 # Chooses a structure for the data, given a kernel and a number of neighbours.
 SolverFactory: TypeAlias = Callable[[Dataset, Kernel, int], Solver]
@@ -48,10 +52,11 @@ class Fitter:
     dataset: Dataset
     kernel: Kernel
     build: SolverFactory
-    build_pilot: SolverFactory  # for a small sample
+    pilot_for: Callable[[Dataset, Kernel], Pilot]
     optimizer: str | Callable[..., Any] | None
     max_iter: int
     tol: float
+    most_refreshes: int = 8
 
     def fit(
         self,
@@ -61,7 +66,7 @@ class Fitter:
     ) -> tuple[list[Stage], Solver]:
         """Run a stage per neighbour count, each from the estimate of the one before."""
         lower(self.kernel, self.dataset.n_columns)  # names any invalid value
-        if self.optimizer is None or not self.kernel.n_dims:
+        if self.optimizer is None or not len(self._space.bounds):
             stages = []
             for count in counts:
                 solver = self.build(self.dataset, self.kernel, count)
@@ -71,17 +76,17 @@ class Fitter:
                 )
             return stages, solver
 
-        given = start_within_bounds(self.kernel)
+        given = start_within_bounds(self.kernel, self.dataset.n_columns)
         restarts = random_starts(self.kernel, self.dataset, n_restarts, random_state)
         stage, solver = self._first_stage(counts[0], given)
         for theta in restarts:
-            rival = self._stage(counts[0], [theta])
+            rival = self.stage(counts[0], [theta])
             if rival[0].evaluation.value > stage.evaluation.value:
                 stage, solver = rival
         stages = [stage]
         for count in counts[1:]:
             del solver  # two at once would double the peak memory
-            stage, solver = self._stage(count, [stage.kernel.theta])
+            stage, solver = self.stage(count, [stage.kernel.theta])
             stages.append(stage)
         return stages, solver
 
@@ -92,6 +97,7 @@ class Fitter:
         fitter = replace(self, tol=self.tol * slack)
         result = fitter._climb(
             solver,
+            fitter._scoring(),
             [stage.kernel.theta],
             self.max_iter - stage.n_iter,
             True,
@@ -110,45 +116,61 @@ class Fitter:
     def _is_rigid(self) -> bool:
         return has_one_scale(parse(self.kernel, self.dataset.n_columns))
 
+    @cached_property
+    def _space(self) -> Space:
+        return Space.of(parse(self.kernel, self.dataset.n_columns))
+
     def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):
-            return self._stage(count, [given])
-        if not self._is_rigid:
-            return self._stage(count, [self._pilot_estimate(given), given])
+            return self.stage(count, [given])
+        if not self._is_rigid or len(self.dataset) <= _FREE_ROWS:
+            return self.stage(count, self._pilot_estimates(given))
         # No estimate can change this structure, so it need not wait for one.
-        estimate, solver = meanwhile(
-            lambda: self._pilot_estimate(given),
+        estimates, solver = meanwhile(
+            lambda: self._pilot_estimates(given),
             lambda: self.build(self.dataset, self._at(given), count),
         )
-        return self._stage(count, [estimate, given], solver)
+        return self.stage(count, estimates, solver)
 
     def _at(self, theta: Floats) -> Kernel:
         return with_theta(self.kernel, theta)
 
-    def _pilot_estimate(self, given: Floats) -> Floats:
-        """Fit a small sample from the user's start and the data's; keep the best."""
-        with quietly():
-            pilot = replace(
-                self,
-                dataset=pilot_sample(self.dataset, self.kernel),
-                build=self.build_pilot,
-                optimizer="fisher_scoring",
-                tol=max(self.tol, _PILOT_TOL),
-            )
-            starts = [given]
-            for n_rows in (None, len(self.dataset)):
-                start = start_from_data(self.kernel, pilot.dataset, n_rows)
-                if all(np.abs(start - other).max() > 0.5 for other in starts):
-                    starts.append(start)
-            # Small passes are mostly Python, so whole fits share the threads better.
-            stages = collect(
-                THREADS,
-                lambda theta: pilot._stage(_PILOT_NEIGHBORS, [theta])[0],
-                starts,
-            )
-        return max(stages, key=lambda stage: stage.evaluation.value).kernel.theta
+    def _theta(self, stage: Stage) -> Floats:
+        return theta_and_bounds(parse(stage.kernel, self.dataset.n_columns))[0]
 
-    def _stage(
+    def _pilot_estimates(self, given: Floats) -> list[Floats]:
+        """Find the best optima cheaply, for the full data to choose among."""
+        few, n_rows = self.dataset, len(self.dataset)
+        if n_rows > _FEW_ROWS:
+            few = few.subset(
+                np.random.default_rng(0).choice(n_rows, _FEW_ROWS, replace=False)
+            )
+        with quietly():
+            long = start_from_data(self.kernel, few)
+            pilot = self.pilot_for(self.dataset, self._at(long))
+            fitter = replace(
+                self,
+                build=lambda _, kernel, __: pilot.build(kernel),
+                optimizer="fisher_scoring",
+                # A sample's optimum is itself off, by about half a unit per parameter.
+                tol=max(self.tol, _PILOT_TOL * (1 + len(given) * (pilot.thinning - 1))),
+                most_refreshes=_PILOT_REFRESHES,
+                max_iter=min(self.max_iter, _PILOT_ITERATIONS),
+            )
+
+            def climb(theta: Floats) -> Optimum:
+                stage, solver = fitter.stage(0, [theta])
+                return Optimum(stage.evaluation.value, self._theta(stage), solver)
+
+            search = Search(
+                self.kernel, few, n_rows, long, pilot.build, climb, 10 * fitter.tol
+            )
+            thetas = [optimum.theta for optimum in search.optima(given)[:_MOST_RIVALS]]
+        return thetas + (
+            search.with_more_noise(thetas[0]) if pilot.thinning > 1 else []
+        )
+
+    def stage(
         self,
         count: int,
         starts: list[Floats],
@@ -156,10 +178,13 @@ class Fitter:
     ) -> tuple[Stage, Solver]:
         """Climb from the best of `starts`, on a structure that follows the metric."""
         n_iter = n_refreshes = 0
+        scoring = self._scoring()
         while True:
             solver = solver or self.build(self.dataset, self._at(starts[0]), count)
-            is_final = self._is_rigid or n_refreshes == _MOST_REFRESHES
-            result = self._climb(solver, starts, self.max_iter - n_iter, is_final)
+            is_final = self._is_rigid or n_refreshes == self.most_refreshes
+            result = self._climb(
+                solver, scoring, starts, self.max_iter - n_iter, is_final
+            )
             kernel, n_iter = self._at(result.theta), n_iter + result.n_iter
             if is_final or n_iter >= self.max_iter or solver.suits(kernel):
                 stage = Stage(count, kernel, result.evaluation, n_iter, result.outcome)
@@ -167,50 +192,54 @@ class Fitter:
             starts, n_refreshes = [result.theta], n_refreshes + 1
             solver = None  # two at once would double the peak memory
 
+    def _scoring(self) -> Scoring:
+        is_free = len(self.dataset) <= _FREE_ROWS and self.tol < _PILOT_TOL
+        tol = self.tol
+        if len(self._space.bounds) > _FEW_PARAMETERS:
+            # The last steps are then many and costly, and move no estimate by much.
+            slack = max((len(self.dataset) / 1000) ** 3, 1)
+            tol = max(tol, min(tol * slack, _LOOSEST_TOL))
+        return Scoring(self._space, tol, _SPARE_STEPS if is_free else 0)
+
     def _climb(
         self,
         solver: Solver,
+        scoring: Scoring,
         starts: list[Floats],
         max_iter: int,
         is_final: bool,
         information: Floats | None = None,
     ) -> Result:
-        theta = starts[0]
+        theta, near = starts[0], None
         with progress("Optimising", None, "pass") as bar:
 
             def one_pass(theta: Floats, gradient: bool = True) -> Evaluation:
-                evaluation = solver.evaluate(self._at(theta), gradient)
+                nonlocal near
+                if gradient and self.optimizer == "fisher_scoring":
+                    evaluation = solver.evaluate_roughly(self._at(theta), near)
+                else:
+                    evaluation = solver.evaluate(self._at(theta), gradient)
+                if evaluation.value > (near.value if near else -np.inf):
+                    near = evaluation
                 bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
                 bar.update()
                 return evaluation
+
+            def may_continue(theta: Floats, promised: float) -> bool:
+                # A stale structure serves until little is left to gain on it.
+                is_far = promised > _WORTH_A_STALE_STEP * len(self.dataset)
+                return is_final or is_far or solver.suits(self._at(theta))
 
             evaluate = (
                 one_pass if information is None else WithSecants(one_pass, information)
             )
             if callable(self.optimizer):
                 return call_optimizer(
-                    self.optimizer, evaluate, theta, self.kernel.bounds
+                    self.optimizer, evaluate, theta, self._space.bounds
                 )
+            if len(starts) > 1:
+                theta = max(starts, key=lambda start: evaluate(start, False).value)
             current = evaluate(theta)
-            for rival in starts[1:]:
-                if evaluate(rival, gradient=False).value > current.value:
-                    theta, current = rival, evaluate(rival)
-            space = Space(self.kernel.bounds, self._noise_slots())
             if self.optimizer == "fmin_l_bfgs_b":
-                return lbfgs(evaluate, theta, current, space, max_iter, self.tol)
-            return fisher_scoring(
-                evaluate,
-                theta,
-                current,
-                space,
-                max_iter,
-                self.tol,
-                lambda theta: is_final or solver.suits(self._at(theta)),
-            )
-
-    def _noise_slots(self) -> Any:
-        is_noise = np.zeros(self.kernel.n_dims, bool)
-        for leaf in leaves(parse(self.kernel, self.dataset.n_columns)):
-            if isinstance(leaf.kernel, WhiteKernel):
-                is_noise[leaf.slots.get("noise_level", [])] = True
-        return is_noise
+                return lbfgs(evaluate, theta, current, self._space, max_iter, self.tol)
+            return scoring.climb(evaluate, theta, current, max_iter, may_continue)

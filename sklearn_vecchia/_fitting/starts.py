@@ -13,24 +13,25 @@ from .._covariance.expression import (
     leaves,
     parse,
     parts,
-    with_theta,
+    theta_and_bounds,
 )
-from .._covariance.geometry import Metric, embed, features_of
+from .._covariance.geometry import embed, features_of
 from .._input.dataset import Dataset
-from .._spatial.search import build_tree, find_nearest
 from ..kernels import Matern
 
 _NOISE_SHARE = 0.1
 _SCALE_SHARE = 0.2  # of the data's spread, in one dimension
 _SPACINGS = 2.0
-_PILOT_SIZE, _PILOT_PATCH = 3000, 24
+_LEVELS = np.array([0, 0.1, 0.9, 1])
 _RESTART_WIDTH = np.log(1e10)  # that of scikit-learn's default bounds
 _SCALE_SEPARATION = 5.0  # between terms, which would otherwise stay twins
 
 
 def spreads(points: Floats) -> Floats:
     """Measure each column's extent, ignoring outliers; 0 if it is constant."""
-    lowest, low, high, highest = np.quantile(points, [0, 0.1, 0.9, 1], axis=0)
+    places, ranked = _LEVELS * (len(points) - 1), np.sort(points, axis=0)
+    below, above = ranked[places.astype(int)], ranked[np.ceil(places).astype(int)]
+    lowest, low, high, highest = below + (above - below) * (places % 1)[:, None]
     extent = np.where(high > low, high - low, highest - lowest)
     rounding = 4 * np.finfo(float).eps * np.abs(high)
     return np.where(extent > rounding, extent, 0.0)
@@ -66,7 +67,7 @@ def default_kernel(dataset: Dataset) -> sk.Kernel:
     floor = 1e-8 * min(variance, 100 * bulk)
     matern = Matern(
         length_scale=share * spread,
-        length_scale_bounds=np.column_stack([1e-8 * spread, 1e4 * extent]),
+        length_scale_bounds=np.column_stack([1e-8 * spread, 1e8 * extent]),
         nu=1.0,
         nu_bounds=(0.1, 8.0),
     )
@@ -79,18 +80,19 @@ def default_kernel(dataset: Dataset) -> sk.Kernel:
 
 
 def start_from_data(
-    kernel: sk.Kernel, dataset: Dataset, n_rows: int | None = None
+    kernel: sk.Kernel, dataset: Dataset, n_rows: int | None = None, swap: bool = False
 ) -> Floats:
     """Set free scales and variances from the data, inside their bounds.
 
     Scales are a share of the data's spread or, given `n_rows`, a few times the spacing
-    of that many points. From a long start, fine structure can pass for noise.
+    of that many points. From a long start, fine structure can pass for noise. Among
+    terms on the same columns, the user's longest scale stays the longest, unless `swap`.
     """
     root = parse(kernel, dataset.n_columns)
-    theta = kernel.theta
+    theta, bounds = theta_and_bounds(root)
     scaled = [leaf for leaf in leaves(root) if _scale_slots(leaf)]
-    # Among terms on the same columns, the user's longest scale stays the longest.
     scaled.sort(key=lambda leaf: -theta[_scale_slots(leaf)].mean())
+    scaled = scaled[::-1] if swap else scaled
     for index, leaf in enumerate(scaled):
         n_longer = sum(other.columns == leaf.columns for other in scaled[:index])
         n_varying = np.count_nonzero(spreads(dataset.coordinates[:, leaf.columns])) or 1
@@ -116,7 +118,7 @@ def start_from_data(
                 else share
             ),
         )
-    return np.clip(theta, *kernel.bounds.T)
+    return np.clip(theta, *bounds.T)
 
 
 def _scale_slots(leaf: Leaf) -> list[int]:
@@ -155,32 +157,18 @@ def _set_variance(theta: Floats, term: Node, dataset: Dataset, variance: float) 
         theta[slots[0]] += np.log(variance / level)
 
 
-def start_within_bounds(kernel: sk.Kernel) -> Floats:
+def start_within_bounds(kernel: sk.Kernel, n_columns: int) -> Floats:
     """Return the user's own start, moved inside the bounds."""
     with np.errstate(all="ignore"):
-        lower, upper = kernel.bounds.T
-        theta = np.clip(kernel.theta, lower, upper)
+        theta, bounds = theta_and_bounds(parse(kernel, n_columns))
+        lower, upper = bounds.T
+        theta = np.clip(theta, lower, upper)
     if not (lower <= upper).all() or not np.isfinite(theta).all():
         raise ValueError(
             f"The bounds of the kernel {kernel} must be pairs of positive "
             "numbers, the lower first."
         )
     return theta
-
-
-def pilot_sample(dataset: Dataset, kernel: sk.Kernel) -> Dataset:
-    """Take scattered rows for the long scales and a few dense patches for the short."""
-    if len(dataset) <= _PILOT_SIZE:
-        return dataset
-    # The sample only picks a start, so a fixed seed makes every fit reproducible.
-    rows = np.random.default_rng(0).choice(
-        len(dataset), _PILOT_SIZE // 2, replace=False
-    )
-    balanced = with_theta(kernel, start_from_data(kernel, dataset.subset(rows)))
-    points = Metric.of(balanced, dataset.n_columns)(dataset.coordinates)
-    centers = points[rows[: len(rows) // _PILOT_PATCH]]
-    patches, _ = find_nearest(build_tree(points), centers, _PILOT_PATCH)
-    return dataset.subset(np.union1d(rows, patches))
 
 
 def random_starts(

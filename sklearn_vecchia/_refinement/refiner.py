@@ -20,7 +20,7 @@ from .choice import Budget, Candidate, Options
 from .probes import field_moments, mix_for_queries, probe_queries
 from .survey import Survey
 
-_ALWAYS_DENSE_ROWS, _FEW_ROWS = 512, 5000
+ALWAYS_DENSE_ROWS, _FEW_ROWS = 512, 5000
 _SEARCH_WORK, FINAL_WORK = 2**32, 2**35
 _GAIN_FROM_GROUPING = 1.5  # in neighbours, roughly
 _WORTHWHILE = 0.7  # of the paper's loss, if the target is out of reach
@@ -45,6 +45,7 @@ class _Choice(NamedTuple):
     sites: Sites  # in `order`
     order: Integers
     nearest_excess: float  # of the latent field, at the training rows
+    loss: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,16 @@ class Refiner:
     n_neighbors_predict: int
     final_work: int = FINAL_WORK
 
-    def refit(self, fitter: Fitter, stage: Stage) -> tuple[Stage, Refinement]:
+    def refit(
+        self, fitter: Fitter, stage: Stage, solver: Solver
+    ) -> tuple[Stage, Refinement]:
         """Climb further if the estimate came from too rough a likelihood, then settle."""
+        if isinstance(solver, DenseSolver):
+            sites = sites_for(solver, stage.kernel)
+            choice = _Choice(
+                solver.on(self.plain.backend), True, sites, solver.order, 0.0
+            )
+            return stage, self._measured(stage.kernel, choice, stage.evaluation)
         if stage.n_iter in (0, fitter.max_iter):
             refinement = self.settle(stage.kernel, known=(self.plain, stage.evaluation))
             return replace(stage, evaluation=refinement.evaluation), refinement
@@ -85,9 +94,11 @@ class Refiner:
             )
             if gap < self._target and len(choice.sites) > _FEW_ROWS:
                 break
-        refinement = self.settle(
-            stage.kernel, known, choice if choice.is_within_target else None
-        )
+        if not choice.is_within_target:
+            # More may be spent on the final solver, but building a like one is a waste.
+            budget, is_plain = Budget(self.final_work), choice.solver is self.plain
+            choice = self._choose(stage.kernel, self._target, budget, is_plain, choice)
+        refinement = self.settle(stage.kernel, known, choice)
         return replace(stage, evaluation=refinement.evaluation), refinement
 
     def settle(
@@ -127,19 +138,26 @@ class Refiner:
         return (self.tolerance or 0.0) ** 2 / 2
 
     def _choose(
-        self, kernel: Kernel, target: float, budget: Budget, may_stay: bool
+        self,
+        kernel: Kernel,
+        target: float,
+        budget: Budget,
+        may_stay: bool,
+        incumbent: _Choice | None = None,
     ) -> _Choice:
         dataset, order = self.plain.dataset, self.plain.order
         covariance = Covariance.of(kernel, dataset.n_columns)
         if not self.has_default_steps or not (may_stay or self.plain.suits(kernel)):
-            order = maxmin_order(covariance.metric(dataset.coordinates))
+            order = maxmin_order(
+                covariance.metric(dataset.coordinates), may_be_rough=True
+            )
         sites, n_neighbors = (
             Sites.of(dataset, covariance, order),
             min(self.n_neighbors, len(dataset)),
         )
         options = Options(dataset, sites, order, n_neighbors, self.plain.backend)
         is_exact = n_neighbors + 1 >= len(dataset) and self.has_default_steps
-        if not self.n_inducing and (is_exact or len(dataset) <= _ALWAYS_DENSE_ROWS):
+        if not self.n_inducing and (is_exact or len(dataset) <= ALWAYS_DENSE_ROWS):
             return _Choice(options.dense().build(), True, sites, order, 0.0)
 
         survey = Survey.quick(sites, n_neighbors)
@@ -156,9 +174,16 @@ class Refiner:
             rival = options.best(target, budget, may_induce=self.n_inducing is None)
         if rival and (not may_stay or rival.loss <= max(target, _WORTHWHILE * loss)):
             best = rival
+        if incumbent and best.loss > max(target, _WORTHWHILE * incumbent.loss):
+            return incumbent
         is_within_target = best.loss <= target and not self.n_inducing
         return _Choice(
-            best.build(), is_within_target, sites, order, typical_excess(*variances)
+            best.build(),
+            is_within_target,
+            sites,
+            order,
+            typical_excess(*variances),
+            best.loss,
         )
 
     def _measured(

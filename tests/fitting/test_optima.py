@@ -1,0 +1,128 @@
+"""Fits find the best optimum, on kinds of data that hide it."""
+
+import numpy as np
+import pytest
+from helpers import Vecchia, field, fixed, noisy_matern, refined
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+
+from sklearn_vecchia._covariance.geometry import Metric
+from sklearn_vecchia._fitting.quadratic import best_step
+from sklearn_vecchia._solvers.response.solver import solver_on_sample
+from sklearn_vecchia._structure.sample import Sample
+from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern
+
+
+@pytest.mark.parametrize(("n", "period"), [(20_000, 8), (5000, 13), (150_000, 10)])
+def test_a_fine_cycle_is_not_taken_for_noise(n, period, rng):
+    t = np.arange(float(n))[:, None]
+    y = 3 * np.sin(t[:, 0] / 900) + np.sin(t[:, 0] * 2 * np.pi / period)
+    gp = Vecchia(approximation_tol=None, n_neighbors=10)
+    assert gp.fit(t, y + 0.3 * rng.normal(size=n)).kernel_.k2.noise_level < 0.15
+
+
+def test_scoring_does_not_crawl_along_a_ridge():
+    X = np.random.default_rng(2).uniform(-2, 2, (120, 8))
+    ours, rival = (
+        Vecchia(optimizer=name).fit(X, (X**2).sum(axis=1))
+        for name in ("fisher_scoring", "fmin_l_bfgs_b")
+    )
+    assert ours.log_marginal_likelihood() > rival.log_marginal_likelihood() - 1
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_three_inputs_are_found_among_twenty(seed):
+    X = np.random.default_rng(seed).uniform(-2, 2, (100, 20))
+    y = np.sin(2 * X[:, 0]) * X[:, 1] + X[:, 2] ** 2
+    told = Vecchia().fit(X[:, :3], y).log_marginal_likelihood()
+    assert Vecchia().fit(X, y).log_marginal_likelihood() > told - 1
+
+
+def test_a_short_scale_on_one_input_is_found_in_the_noise(rng):
+    X = rng.random((400, 5))
+    y = 2 * np.sin(2 * X[:, 1:]).sum(axis=1) + 0.5 * np.sin(25 * X[:, 0])
+    assert Vecchia().fit(X, y).kernel_.k2.noise_level < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_terms_may_swap_their_roles():
+    truth = C(0.3) * RBF(0.004) + C() * Matern(0.2, nu=0.5) + WhiteKernel(1e-3)
+    X, y, _ = field(600, truth, n_columns=1)
+    gp = Vecchia(C() * RBF(1.0) + C() * Matern(0.1, nu=0.5) + WhiteKernel()).fit(X, y)
+    assert (
+        gp.log_marginal_likelihood()
+        > refined(truth).fit(X, y).log_marginal_likelihood()
+    )
+
+
+@pytest.mark.parametrize("tolerance", ["auto", None])
+def test_small_data_converges_as_tightly_as_the_exact_regressor(tolerance):
+    x = np.array([[1.0], [3], [5], [6], [7], [8]])
+    kernel = C(1.0, (1e-2, 1e2)) * RBF(1.0, (1e-3, 1e3))
+    gp = Vecchia(kernel, mean="zero", approximation_tol=tolerance)
+    theta = gp.fit(x, x[:, 0] * np.sin(x[:, 0])).kernel_.theta
+    assert np.abs(gp.log_marginal_likelihood(theta, True)[1]).max() < 1e-4
+
+
+@given(st.integers(1, 12), st.integers(0, 10**6))
+def test_the_step_is_the_best_in_its_box(size, seed):
+    rng = np.random.default_rng(seed)
+    root, target = rng.normal(size=(size + 2, size)), 3 * rng.normal(size=size + 2)
+    lower, upper = -rng.random(size) * rng.integers(0, 2, size), rng.random(size)
+    step, _ = best_step(root.T @ target, root.T @ root, lower, upper)
+    assert_allclose(step, lsq_linear(root, target, (lower, upper), "bvls").x, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "parameters"),
+    [
+        (noisy_matern(np.linspace(0.4, 3, 6)), {"criterion": "reml", "mean": "linear"}),
+        (
+            C()
+            * Columns(AnisotropicMatern([1, 2]), [0, 1])
+            * Columns(RBF([1, 2]), [2, 3])
+            + C() * Matern(nu_bounds=(1, 2)) ** 2
+            + WhiteKernel(0.1),
+            {"grouping": False},
+        ),
+    ],
+)
+@pytest.mark.parametrize("n_sites", [9000, 250])
+def test_a_rough_pass_agrees_with_a_full_one(kernel, parameters, n_sites):
+    rng = np.random.default_rng(0)
+    X, y = rng.random((n_sites, 6))[np.arange(9000) % n_sites], rng.random((9000, 2))
+    solver = (
+        fixed(kernel, alpha=0, **parameters)
+        .fit(X, y, sample_weight=y[:, 1] + 1)
+        ._model.solver()
+    )
+    full, rough = solver.evaluate(kernel, True), solver.evaluate_roughly(kernel, None)
+    assert rough.is_rough
+    assert rough.value == pytest.approx(full.value)
+    assert_allclose(rough.gradient, full.gradient, rtol=1e-8)
+    assert_allclose(rough.information.diagonal(), full.information.diagonal(), rtol=0.5)
+
+
+def test_standard_errors_do_not_come_from_a_sample():
+    X, y, _ = field(700, n_columns=5)
+    gp = Vecchia(noisy_matern(np.ones(5)), approximation_tol=None).fit(X, y)
+    information = gp._model.solver().evaluate(gp.kernel_, True).information
+    assert_allclose(gp.theta_cov_, np.linalg.inv(information), rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [20_000, 100_000])
+def test_a_sample_estimates_the_information_of_all_rows(n, rng):
+    X, kernel = rng.random((n, 2)), noisy_matern(0.02, noise=0.01)
+    gp = fixed(
+        kernel, n_neighbors=14, ordering="random", grouping=False, random_state=0
+    )
+    solver = gp.fit(X, rng.normal(size=n))._model.solver()
+    sample = Sample.of(solver.dataset, Metric.of(kernel, 2), 2000)
+    found = solver_on_sample(sample, kernel, 14).evaluate(kernel, True)
+    assert_allclose(
+        found.information, solver.evaluate(kernel, True).information, rtol=0.1
+    )
