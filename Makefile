@@ -5,13 +5,15 @@ BIN = $(VENV)/bin
 OLDEST = numba==0.60.0 numpy==1.26.4 scikit-learn==1.6.0 scipy==1.11.3 joblib==1.3.0 tqdm==4.66.0
 # scikit-learn 1.6 reads column names by a protocol that later polars deprecates or lacks.
 OLDEST += polars==1.17.1
-OLDEST += matplotlib==3.8.0 pooch==1.8.0 rdata==0.11.2 dask==2024.12.0 distributed==2024.12.0
+OLDEST += matplotlib==3.8.0 pooch==1.8.0 rdata==1.0.0 dask==2024.12.0 distributed==2024.12.0
 # Those need companions of their own time.
-OLDEST += pandas==2.2.3 pyarrow==18.1.0 xarray==2024.11.0 pyparsing==3.1.4
+OLDEST += pandas==2.2.3 pyarrow==18.1.0 xarray==2025.1.2 pyparsing==3.1.4
+PARALLEL ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
+	bench-tables bench-optima \
 	paper clean
 .PRECIOUS: $(VENV)/with-%
 
@@ -27,18 +29,18 @@ demo: $(VENV)/with-plot
 	$(BIN)/python examples/plot_terrain.py build/demo.png
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
 
 test-checked: $(VENV)/with-test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest $(PARALLEL) $(ARGS)
 
 test-generic: $(VENV)/with-test
-	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest $(ARGS)
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest $(PARALLEL) $(ARGS)
 
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet --editable '.[test]' $(OLDEST)
-	$(VENV)-oldest/bin/python -m pytest $(ARGS)
+	$(VENV)-oldest/bin/python -m pytest $(PARALLEL) $(ARGS)
 
 test-install: $(VENV)/with-lint
 	$(BIN)/python tests/check_installs.py
@@ -56,6 +58,7 @@ bench: $(VENV)/with-bench
 
 bench-avx2: $(VENV)/with-bench
 	$(AVX2) $(BIN)/python -m benchmarks.speed likelihood
+	$(AVX2) $(BIN)/python -m benchmarks.tables likelihood
 
 bench-scaling: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
@@ -68,6 +71,12 @@ bench-cluster: $(VENV)/with-bench
 
 bench-compatibility: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.compatibility $(ARGS)
+
+bench-tables: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.tables $(ARGS)
+
+bench-optima: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.optima
 
 paper: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.paper $(ARGS)
