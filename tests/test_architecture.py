@@ -13,7 +13,7 @@ LAYERS = [
     ["_compiled.vectors"],
     ["_compiled.covariance", "_compiled.spatial"],
     ["_compiled.algebra"],
-    ["_input", "_spatial", "_algebra", "exceptions"],
+    ["_input", "_spatial", "_algebra", "_families", "exceptions"],
     ["kernels", "ordering", "neighbors", "grouping", "metrics", "datasets"],
     ["_covariance"],
     ["_structure"],

@@ -1,0 +1,100 @@
+"""What a response distribution must say of itself.
+
+A family's *shapes* are its positive parameters, which are estimated with the kernel's.
+Formulas must be analytic in them and in the latent value: their further derivatives are
+taken by a complex step, which is exact to rounding.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._compiled.jit import Flags, Floats
+from .links import LOG, Link, bounded_exp
+
+
+class Outcomes(NamedTuple):
+    """A number of each kind per row."""
+
+    y: Floats
+    weights: Floats
+
+
+class Shape(NamedTuple):
+    """Where an estimate starts, and its limits."""
+
+    start: float
+    lowest: float
+    highest: float
+
+
+class Family(ABC):
+    """A distribution of `y`, given a latent value."""
+
+    name: ClassVar[str]
+    link: ClassVar[Link] = LOG
+    support: ClassVar[str] = "non-negative"
+    is_discrete: ClassVar[bool] = False
+
+    def allows(self, y: Floats) -> Flags:
+        return y >= 0
+
+    def shapes(self, latent_variance: float) -> list[Shape]:
+        return []
+
+    def parameters(self, shapes: Floats) -> dict[str, float]:
+        """Name the shapes, in the forms that users know."""
+        return {}
+
+    def guess(self, rows: Outcomes, offsets: Floats) -> Floats:
+        """Guess each latent value, less its offset, from the row and the overall rate."""
+        exposures = np.exp(offsets)
+        rate = np.sum(rows.weights * rows.y) / np.sum(rows.weights * exposures)
+        return np.log((rows.y / exposures + rate) / 2)
+
+    def latent_variance(self, residuals: Floats) -> float:
+        """Give the scale of the field. A link's own is about one."""
+        return 1.0
+
+    @abstractmethod
+    def log_kernel(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        """Compute the part of the log-density that depends on the latent value."""
+
+    @abstractmethod
+    def log_constant(self, rows: Outcomes, shapes: Any) -> Any:
+        """Compute the rest."""
+
+    @abstractmethod
+    def slope(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        """Differentiate by the latent value."""
+
+    @abstractmethod
+    def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        """Give the weight in Laplace's approximation, which must not be negative.
+
+        If it is not minus the second derivative, it must not depend on the latent value.
+        """
+
+    def step_curvature(self, rows: Outcomes, latent: Floats, shapes: Floats) -> Floats:
+        """Give the weight in a step towards the mode."""
+        return self.curvature(rows, latent, shapes)
+
+    @abstractmethod
+    def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
+        """Average the variance of `y` over a normal latent value."""
+
+    @abstractmethod
+    def cdf(self, y: Floats, means: Floats, shapes: Floats) -> Floats:
+        """Compute the probability of at most `y`."""
+
+    @abstractmethod
+    def draw(
+        self, means: Floats, shapes: Floats, generator: np.random.Generator
+    ) -> Floats:
+        """Draw a response around each mean."""
+
+
+def mean_of_power(mean: Floats, variance: Floats, power: float) -> Floats:
+    """Average a power of the response's mean, under the log link."""
+    return bounded_exp((power * mean + power**2 * variance / 2) / 2) ** 2

@@ -1,0 +1,49 @@
+"""Positive amounts whose variance is dispersion x mean²."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._compiled.jit import Flags, Floats
+from .base import Family, Outcomes, Shape, mean_of_power
+
+
+class Gamma(Family):
+    """A row's weight divides its dispersion."""
+
+    name, support = "gamma", "positive (for amounts with zeros, use 'tweedie')"
+
+    def allows(self, y: Floats) -> Flags:
+        return y > 0
+
+    def shapes(self, latent_variance: float) -> list[Shape]:
+        return [Shape(0.5, 1e-6, 1e3)]
+
+    def parameters(self, shapes: Floats) -> dict[str, float]:
+        return {"dispersion": float(shapes[0])}
+
+    def log_kernel(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        gaps = np.log(rows.y) - latent
+        return rows.weights / shapes[0] * (gaps - np.expm1(gaps))
+
+    def log_constant(self, rows: Outcomes, shapes: Any) -> Any:
+        size = rows.weights / shapes[0]
+        return size * (np.log(size) - 1) - special.loggamma(size) - np.log(rows.y)
+
+    def slope(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        return rows.weights / shapes[0] * (rows.y * np.exp(-latent) - 1)
+
+    def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
+        return rows.weights / shapes[0] * rows.y * np.exp(-latent)
+
+    def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
+        return shapes[0] * mean_of_power(mean, variance, 2)
+
+    def cdf(self, y: Floats, means: Floats, shapes: Floats) -> Floats:
+        return special.gammainc(1 / shapes[0], y / (shapes[0] * means))
+
+    def draw(
+        self, means: Floats, shapes: Floats, generator: np.random.Generator
+    ) -> Floats:
+        return generator.gamma(1 / shapes[0], shapes[0] * means)
