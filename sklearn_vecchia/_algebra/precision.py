@@ -76,13 +76,15 @@ class Precision:
         by_prior[self.prior.last] -= 2 / self.prior.entries[self.prior.last]
         return self.prior._replace(entries=by_prior), by_weights
 
-    def solve(self, right: Floats, tolerance: float = 1e-6) -> Floats:
+    def solve(
+        self, right: Floats, tolerance: float = 1e-6, most_steps: int = _MOST_STEPS
+    ) -> Floats:
         """Solve W x = right, for each column, by conjugate gradients."""
         solution, residual = self.law.blank(right.shape[1]), right.copy()
         direction = self.law.covariance_times(residual.copy())
         size = _by_column(residual, direction)
         enough = size * tolerance**2
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             if not np.isfinite(size).all():
                 break
             if not (is_open := size > enough).any():

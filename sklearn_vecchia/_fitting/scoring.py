@@ -71,7 +71,9 @@ class _TrustRegion:
             -np.inf < gain < 0.1 * promised
             and squares.sum() > _MANY_MOVES * squares.max()
         ):
-            wanted = 2 * (promised - gain) / max(step @ information @ step, 1e-300)
+            wanted = (
+                2 * (promised - gain) / max(float(step @ information @ step), 1e-300)
+            )
             self.damping += min(wanted, 3 + 3 * self.damping)
 
     def adapt(self, gain: float, promised: float, moves: Floats, blame: Floats) -> None:

@@ -55,7 +55,10 @@ class Search:
         starts, shorter = self._long_starts(given), self._short_starts()
         if self.n_rows <= _CHEAP_ROWS or self._n_terms > 1:
             found = self._climbed(starts + shorter, [])
-        elif self._has_noise((found := self._climbed(starts, []))[0]):
+        elif (
+            self._has_noise((found := self._climbed(starts, []))[0])
+            or not self._space.is_noise.any()
+        ):
             found = self._climbed(shorter, found)
         n_rounds = _MOST_ROUNDS if self.n_rows <= _CHEAP_ROWS else 1
         for _ in range(n_rounds if len(self._scales) else 0):

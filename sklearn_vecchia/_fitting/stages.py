@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._backends.settings import progress, quietly
 from .._backends.threads import meanwhile
 from .._compiled.jit import Floats
-from .._covariance.expression import parse, theta_and_bounds, with_theta
+from .._covariance.expression import parse, theta_and_bounds, with_theta, without_shapes
 from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._input.dataset import Dataset
@@ -65,7 +65,9 @@ class Fitter:
         random_state: np.random.RandomState,
     ) -> tuple[list[Stage], Solver]:
         """Run a stage per neighbour count, each from the estimate of the one before."""
-        lower(self.kernel, self.dataset.n_columns)  # names any invalid value
+        lower(
+            without_shapes(self.kernel)[0], self.dataset.n_columns
+        )  # names any invalid value
         if self.optimizer is None or not len(self._space.bounds):
             stages = []
             for count in counts:

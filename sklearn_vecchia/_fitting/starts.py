@@ -8,7 +8,7 @@ from .._covariance.expression import (
     Leaf,
     Node,
     Product,
-    Sum,
+    covariance_terms,
     is_noise,
     leaves,
     parse,
@@ -55,8 +55,11 @@ def prior_kernel(kernel: sk.Kernel | None) -> sk.Kernel:
     )
 
 
-def default_kernel(dataset: Dataset) -> sk.Kernel:
-    """Build constant x Matérn + noise, with starts and bounds in the data's units."""
+def default_kernel(dataset: Dataset, is_latent: bool = False) -> sk.Kernel:
+    """Build constant x Matérn + noise, with starts and bounds in the data's units.
+
+    A latent field has no noise, and too little evidence to estimate a smoothness.
+    """
     variance, spread = _variance(dataset), spreads(dataset.coordinates)
     extent = np.maximum(np.ptp(dataset.coordinates, axis=0), spread)
     share = _SCALE_SHARE * np.sqrt(np.count_nonzero(spread) or 1)
@@ -72,6 +75,8 @@ def default_kernel(dataset: Dataset) -> sk.Kernel:
         nu_bounds=(0.1, 8.0),
     )
     signal = sk.ConstantKernel((1 - _NOISE_SHARE) * variance, (floor, 1e4 * variance))
+    if is_latent:
+        return signal * matern.set_params(nu=1.5, nu_bounds="fixed")
     weight = dataset.typical_weight
     noise = sk.WhiteKernel(
         _NOISE_SHARE * variance * weight, (floor * weight, 1e2 * variance * weight)
@@ -103,7 +108,7 @@ def start_from_data(
             share = min(share, _SPACINGS * n_rows ** (-1 / n_varying))
         _set_scales(theta, leaf, dataset, share)
 
-    terms, variance = parts(root, Sum), _variance(dataset)
+    terms, variance = covariance_terms(root), _variance(dataset)
     n_noises = sum(map(is_noise, terms))
     for term in terms:
         share = (1 - _NOISE_SHARE) / max(len(terms) - n_noises, 1)

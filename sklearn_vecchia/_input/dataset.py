@@ -32,6 +32,9 @@ class Dataset:
     # (n,) These divide `noise`, and the kernel's white noise. A site's is its rows' total.
     weights: Floats | None = None
     scatter: Scatter | None = None  # if rows are the means of sites
+    # (n, 3) the response, weight and offset, if the residuals only stand in for those
+    outcomes: Floats | None = None
+    log_constant: float = 0.0  # that the likelihood lost when equal rows were merged
 
     @classmethod
     def build(
@@ -117,6 +120,7 @@ class Dataset:
             noise=self.noise[rows],
             weights=None if self.weights is None else self.weights[rows],
             scatter=scatter,
+            outcomes=None if self.outcomes is None else self.outcomes[rows],
         )
 
 

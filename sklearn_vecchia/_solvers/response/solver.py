@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._backends import THREADS, Backend
-from ..._compiled.jit import Integers
+from ..._compiled.jit import Floats, Integers
 from ..._covariance.geometry import Feature, Metric, Yardstick
 from ..._covariance.lowering import LoweredKernel, lower
 from ..._input.dataset import Dataset
@@ -34,6 +34,7 @@ _FEW_DIRECTIONS, _FEW_ROWS = (
     6,
     128,
 )  # for which going forwards is as fast as going backwards
+_FEW_ROWS_TO_SAMPLE = 2000
 _SMALL_SHIFT = 0.5  # of the mean, in standard errors
 
 
@@ -133,6 +134,17 @@ class ResponseSolver:
                 break
         information = found.information + passes.sampled_information(lowered)
         return replace(found, information=information, is_rough=True)
+
+    def information_under(self, kernel: Kernel, noise: Floats) -> Floats:
+        """Estimate, in this process, the information under other known variances."""
+        lowered = lower(kernel, self.dataset.n_columns, gradient=True)
+        passes = self._passes(lowered)
+        shards = [shard for bundle in passes.bundles for shard in bundle]
+        # The shards are this solver's own, and share one copy of the data.
+        shards[0].data.noise[:] = noise[self.order[shards[0].positions]]
+        if lowered.fallback is not None or len(self.dataset) <= _FEW_ROWS_TO_SAMPLE:
+            return passes.forwards(lowered).information
+        return passes.sampled_information(lowered)
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         return local_posterior(self.dataset, self.order, sites, mean)
