@@ -40,7 +40,7 @@ from .._structure.repeats import pooled_if_crowded
 from . import parameters
 from .messages import warn_of_excess, warn_of_stops
 from .model import Model
-from .storage import from_stored, to_stored
+from .storage import from_stored, stored_form_of, to_stored
 from .summary import Summary, summarize
 from .training import TrainingData
 
@@ -293,7 +293,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
     def __dir__(self) -> list[str]:
         # Tab completion and scikit-learn's diagram read whatever is listed here.
         costly = []
-        if self.__sklearn_is_fitted__():
+        if hasattr(self, "_model"):
             if self._model.information is None:
                 costly += ["theta_cov_"]
             if self._model.excess is None:
@@ -307,7 +307,15 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         return hasattr(self, "_model")
 
     def __getstate__(self) -> dict[str, Any]:
-        return to_stored(super().__getstate__())
+        return to_stored(super().__getstate__(), self._model_to_stored)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(from_stored(state))
+        super().__setstate__(from_stored(state, self._model_from_stored))
+
+    @staticmethod
+    def _model_to_stored(model: Any) -> dict[str, Any]:
+        return stored_form_of(model)
+
+    @staticmethod
+    def _model_from_stored(stored: dict[str, Any], plain: Model) -> Model:
+        return plain

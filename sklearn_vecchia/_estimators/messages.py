@@ -35,12 +35,15 @@ def warn_of_excess(
     if excess <= tolerance:
         return
     rank = posterior.sites.induced.shape[1]
+    cure = f"fit with n_inducing={max(2 * rank, 512)}"
+    if posterior.field is not None:
+        cure = "fit with a larger n_neighbors"
     warn_caller(
         f"At {where}, the latent field's RMSE is an estimated {excess:.0%} above the exact "
         f"Gaussian process's. A cost cap stopped the refinement short of "
         f"approximation_tol={tolerance:g}. To get closer, set "
-        f"n_neighbors_predict={2 * (ladder.largest(rank) + 1)} or fit with "
-        f"n_inducing={max(2 * rank, 512)}. To accept it, set "
+        f"n_neighbors_predict={2 * (ladder.largest(rank) + 1)} or {cure}. "
+        "To accept it, set "
         f"approximation_tol={np.ceil(150 * excess) / 100:g}.",
         ApproximationWarning,
     )

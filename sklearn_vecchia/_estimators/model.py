@@ -147,6 +147,15 @@ class Model:
                 )
         return self.known_posterior
 
+    @cached_property
+    def gaussian_dataset(self) -> Dataset:
+        """Gaussian data under which the field has the same uncertainty."""
+        return self.data.dataset
+
+    def response_parameters(self) -> dict[str, float]:
+        """Name the estimates that are not the kernel's."""
+        return {}
+
     def ladder(self, n_nearest: int) -> Ladder:
         return Ladder(n_nearest, self.tolerance, self.is_screened, self.mix)
 
@@ -178,7 +187,7 @@ class Model:
         self, coordinates: Floats | None, n_nearest: int, backend: Backend, effort: int
     ) -> tuple[Floats, Floats]:
         """Return the latent variances at some rows, or at probes, and the exact model's."""
-        reference = Reference.of(self.data.dataset, self.kernel, backend, effort)
+        reference = Reference.of(self.gaussian_dataset, self.kernel, backend, effort)
         coordinates = reference.probes() if coordinates is None else coordinates
         posterior = self.posterior(backend)
         count = usable_neighbor_count(

@@ -19,37 +19,53 @@ class ColumnRoles:
     covariates: list[int]
     linear_features: list[Feature]
     basis: MeanBasis
+    exposure: int | None = None  # a column that neither sees
 
     @classmethod
-    def without_mean(cls, covariates: list[int], n_features: int) -> Self:
+    def without_mean(
+        cls, covariates: list[int], n_features: int, exposure: int | None = None
+    ) -> Self:
         """Assign the roles of the prior, which only drops the covariates."""
-        if len(covariates) == n_features:
+        if len(covariates) + (exposure is not None) == n_features:
             raise ValueError(
                 f"covariates takes all of X's {n_features} feature(s), leaving the "
                 "kernel no coordinates."
             )
         count = len(covariates)
         return cls(
-            covariates, [], MeanBasis(False, np.zeros(count), np.zeros((count, 0)))
+            covariates,
+            [],
+            MeanBasis(False, np.zeros(count), np.zeros((count, 0))),
+            exposure,
         )
 
     @classmethod
     def of(
-        cls, X: Floats, covariates: list[int], mean: str, kernel: Kernel | None
+        cls,
+        X: Floats,
+        covariates: list[int],
+        mean: str,
+        kernel: Kernel | None,
+        exposure: int | None = None,
     ) -> Self:
         """Assign the roles of training data."""
-        roles = cls.without_mean(covariates, X.shape[1])
+        roles = cls.without_mean(covariates, X.shape[1], exposure)
         if mean == "linear":
-            n_columns = X.shape[1] - len(covariates)
+            n_columns = X.shape[1] - len(roles.hidden)
             features: list[Feature] = [(column,) for column in range(n_columns)]
             if kernel is not None:
                 features = mean_features(parse(kernel, n_columns), n_columns)
             roles = replace(roles, linear_features=features)
         return replace(roles, basis=MeanBasis.spanning(roles.terms(X), mean != "zero"))
 
+    @property
+    def hidden(self) -> list[int]:
+        """The columns that the kernel does not see."""
+        return self.covariates + ([] if self.exposure is None else [self.exposure])
+
     def coordinates(self, X: Floats) -> Floats:
         """Return the columns that the kernel sees."""
-        return np.delete(X, self.covariates, axis=1) if self.covariates else X
+        return np.delete(X, self.hidden, axis=1) if self.hidden else X
 
     def design(self, X: Floats) -> Floats:
         """Evaluate the basis of the mean."""
@@ -57,9 +73,7 @@ class ColumnRoles:
 
     def term_names(self, columns: list[str]) -> list[str]:
         """Name the terms, given the names of X's columns."""
-        coordinates = [
-            name for k, name in enumerate(columns) if k not in self.covariates
-        ]
+        coordinates = [name for k, name in enumerate(columns) if k not in self.hidden]
         linear = [
             f"sphere {'xyz'[feature[2]]}"
             if len(feature) > 1

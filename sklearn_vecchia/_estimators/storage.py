@@ -4,6 +4,7 @@ It is plain arrays, numbers and public classes, with every key spelled out here,
 private code is free to change. The keys below are permanent.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -29,44 +30,52 @@ from .training import TrainingData
 STORAGE_FORMAT = 2
 
 
-def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Convert an estimator's attributes."""
+def to_stored(
+    attributes: dict[str, Any], convert: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """Convert an estimator's attributes, and with `convert` its model."""
     state = dict(attributes, _storage_format=STORAGE_FORMAT)
     if (model := attributes.get("_model")) is not None:
-        data, roles, structure = model.data, model.data.roles, model.structure
-        state["_model"] = {
-            "covariates": roles.covariates,
-            "linear_features": roles.linear_features,
-            "has_intercept": roles.basis.has_intercept,
-            "center": roles.basis.center,
-            "rotation": roles.basis.rotation,
-            "noise": data.noise,
-            "sample_weight": data.weights,
-            "names": data.names,
-            "kinds": data.kinds,
-            "is_restricted": data.is_restricted,
-            "target_mean": data.target_mean,
-            "target_scale": data.target_scale,
-            "least_squares": data.dataset.least_squares,
-            "order": structure.order,
-            "neighbors": structure.neighbors,
-            "groups": structure.groups,
-            "kernel": model.kernel,
-            "weights": model.mean.weights,
-            "weights_cov": model.mean.covariance,
-            "information": model.information,
-            "jitter": model.jitter,
-            "converged": model.converged,
-            "is_pooled": model.is_pooled,
-            "is_from_cluster": model.is_from_cluster,
-            "is_estimated": model.is_estimated,
-            "tolerance": model.tolerance,
-            "is_screened": model.is_screened,
-            "mix": tuple(model.mix),
-            "excess": model.excess,
-            "solver": _stored_solver(model.solver()) if model.is_refined else None,
-        }
+        state["_model"] = convert(model)
     return state
+
+
+def stored_form_of(model: Model) -> dict[str, Any]:
+    """Describe a regressor's model, which is also most of any other."""
+    data, roles, structure = model.data, model.data.roles, model.structure
+    return {
+        "exposure": roles.exposure,
+        "covariates": roles.covariates,
+        "linear_features": roles.linear_features,
+        "has_intercept": roles.basis.has_intercept,
+        "center": roles.basis.center,
+        "rotation": roles.basis.rotation,
+        "noise": data.noise,
+        "sample_weight": data.weights,
+        "names": data.names,
+        "kinds": data.kinds,
+        "is_restricted": data.is_restricted,
+        "target_mean": data.target_mean,
+        "target_scale": data.target_scale,
+        "least_squares": data.dataset.least_squares,
+        "order": structure.order,
+        "neighbors": structure.neighbors,
+        "groups": structure.groups,
+        "kernel": model.kernel,
+        "weights": model.mean.weights,
+        "weights_cov": model.mean.covariance,
+        "information": model.information,
+        "jitter": model.jitter,
+        "converged": model.converged,
+        "is_pooled": model.is_pooled,
+        "is_from_cluster": model.is_from_cluster,
+        "is_estimated": model.is_estimated,
+        "tolerance": model.tolerance,
+        "is_screened": model.is_screened,
+        "mix": tuple(model.mix),
+        "excess": model.excess,
+        "solver": _stored_solver(model.solver()) if model.is_refined else None,
+    }
 
 
 def _stored_solver(solver: Solver) -> dict[str, Any]:
@@ -93,7 +102,7 @@ def _stored_solver(solver: Solver) -> dict[str, Any]:
 
 
 def _solver_from(stored: dict[str, Any], dataset: Dataset) -> Solver:
-    stored = _unmapped(stored)
+    stored = unmapped(stored)
     if stored["kind"] == "dense":
         return DenseSolver.of(dataset, THREADS)
     if stored["kind"] == "conditional":
@@ -105,7 +114,9 @@ def _solver_from(stored: dict[str, Any], dataset: Dataset) -> Solver:
     return InducingSolver(dataset, THREADS, pattern, stored["rows"], stored["terms"])
 
 
-def from_stored(state: dict[str, Any]) -> dict[str, Any]:
+def from_stored(
+    state: dict[str, Any], extend: Callable[[dict[str, Any], Model], Model]
+) -> dict[str, Any]:
     """Undo `to_stored`, of this release or any earlier one."""
     attributes = dict(state)
     stored_format = attributes.pop("_storage_format", None)
@@ -122,9 +133,9 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
     if stored_format == 1:
         attributes = _from_format_1(attributes)
     if "_model" in attributes:
-        attributes["_model"] = _model_from(
-            attributes["_model"], attributes["X_train_"], attributes["y_train_"]
-        )
+        stored = attributes["_model"]
+        plain = _model_from(stored, attributes["X_train_"], attributes["y_train_"])
+        attributes["_model"] = extend(stored, plain)
         names = attributes["_model"].data.coef_names()
         attributes.setdefault("coef_names_", np.array(names, dtype=object))
     return attributes
@@ -149,7 +160,7 @@ def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes
 
 
-def _unmapped(stored: dict[str, Any]) -> dict[str, Any]:
+def unmapped(stored: dict[str, Any]) -> dict[str, Any]:
     """Let memory maps stay mapped, but as ordinary arrays."""
     return {
         key: np.asarray(value) if isinstance(value, np.ndarray) else value
@@ -158,12 +169,17 @@ def _unmapped(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
-    stored = _unmapped(stored)
+    stored = unmapped(stored)
     basis = MeanBasis(stored["has_intercept"], stored["center"], stored["rotation"])
     data = TrainingData(
         X=np.asarray(X),
         y=np.asarray(y),
-        roles=ColumnRoles(stored["covariates"], stored["linear_features"], basis),
+        roles=ColumnRoles(
+            stored["covariates"],
+            stored["linear_features"],
+            basis,
+            stored.get("exposure"),
+        ),
         noise=stored["noise"],
         is_restricted=stored["is_restricted"],
         target_mean=stored["target_mean"],

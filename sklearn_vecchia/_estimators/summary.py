@@ -40,6 +40,8 @@ def summarize(estimator: Any, model: Model) -> Summary:
         verdict = "converged" if model.converged else "did NOT converge"
         convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"
     criterion = "REML" if data.is_restricted else "ML"
+    if family := getattr(data, "family", None):
+        criterion = f"{family.name}, by Laplace's approximation"
     facts = [
         ("kernel", repr(model.kernel)),
         ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),
@@ -52,9 +54,24 @@ def summarize(estimator: Any, model: Model) -> Summary:
     ]
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
-    rows = [*_kernel_rows(model, estimator.theta_cov_), *_mean_rows(model)]
+    others = model.response_parameters().items()
+    rows = [
+        *_kernel_rows(model, estimator.theta_cov_),
+        *((f"likelihood.{name}", f"{value:.6g}", "", "") for name, value in others),
+        *_mean_rows(model),
+    ]
     summary = Summary(_as_text(facts, rows))
     summary._html = _as_html(facts, rows)
+    return summary
+
+
+def joined(titles: list[str], parts: list[Summary]) -> Summary:
+    """Put several summaries one below the other."""
+    pairs = list(zip(titles, parts, strict=True))
+    summary = Summary("\n\n".join(f"{title}\n{part}" for title, part in pairs))
+    summary._html = "".join(
+        f"<h4>{html.escape(title)}</h4>{part._html}" for title, part in pairs
+    )
     return summary
 
 

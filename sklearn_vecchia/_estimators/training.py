@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
 from .._covariance.expression import leaves, parse
@@ -147,6 +148,19 @@ def _labels(names: list[str] | None, n_columns: int) -> list[str]:
     return [f"Column {name!r} of X" for name in names or range(n_columns)]
 
 
+def warn_of_misread_columns(
+    table: Table, kernel: Kernel | None, hidden: list[int]
+) -> None:
+    """Look for fill values, and for a latitude that comes first."""
+    n_features = len(table.kinds)
+    suspicions.warn_of_fill_values(table.values, _labels(table.names, n_features))
+    if kernel is not None and table.names is not None:
+        names = [name for k, name in enumerate(table.names) if k not in hidden]
+        for leaf in leaves(parse(kernel, len(names))) if names else []:
+            if (geometry := leaf.geometry()) is not None and geometry.on_sphere:
+                suspicions.warn_of_latitude_first(*(names[k] for k in leaf.columns[:2]))
+
+
 def _warn_of_misreadings(
     estimator: Any,
     table: Table,
@@ -154,23 +168,15 @@ def _warn_of_misreadings(
     covariates: list[int],
     weights: Floats | None,
 ) -> None:
-    kernel, (n_features, n_targets) = (
-        estimator.kernel,
-        (len(table.kinds), targets.shape[1]),
-    )
-    suspicions.warn_of_fill_values(table.values, _labels(table.names, n_features))
+    kernel, n_targets = estimator.kernel, targets.shape[1]
+    warn_of_misread_columns(table, kernel, covariates)
     labels = [f"Column {target} of y" for target in range(n_targets)]
     suspicions.warn_of_fill_values(targets, labels if n_targets > 1 else ["y"])
     if not estimator.normalize_y:
         # Draws from one given kernel can differ a good deal, if its range is long.
         suspicions.warn_of_unlike_scales(targets, 10 if estimator.optimizer else 1000)
-    if kernel is None or (n_columns := n_features - len(covariates)) == 0:
+    if kernel is None or (n_columns := len(table.kinds) - len(covariates)) == 0:
         return
-    if table.names is not None:
-        names = [name for k, name in enumerate(table.names) if k not in covariates]
-        for leaf in leaves(parse(kernel, n_columns)):
-            if (geometry := leaf.geometry()) is not None and geometry.on_sphere:
-                suspicions.warn_of_latitude_first(*(names[k] for k in leaf.columns[:2]))
     if weights is not None and not added_noise(kernel, n_columns)[0]:
         warn_caller(
             "sample_weight divides a row's white noise, but the kernel has none, so only "

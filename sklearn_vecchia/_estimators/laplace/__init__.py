@@ -1,0 +1,1 @@
+"""The estimators whose responses are not Gaussian."""

@@ -1,0 +1,290 @@
+"""What the classifier and the generalised regressor share: the fit, and the latent field."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import Bunch, check_random_state, check_scalar
+
+from ..._backends import THREADS, Backend
+from ..._backends.settings import quietly
+from ..._compiled.jit import Floats
+from ..._covariance.expression import fixed, without_shapes
+from ..._covariance.workspace import report_jitter
+from ..._families.links import IDENTITY, LOGIT
+from ..._fitting.scoring import Outcome
+from ..._fitting.stages import Fitter, Stage
+from ..._fitting.starts import default_kernel
+from ..._input.arrays import read_table
+from ..._input.caller import warn_caller
+from ..._prediction.ladder import Ladder, typical_excess
+from ..._prediction.pointwise import predict_pointwise
+from ..._prediction.queries import Queries
+from ..._refinement.latent_field import sharpened
+from ..._refinement.probes import field_moments, probe_queries
+from ..._solvers.laplace.builder import Builder
+from ..._solvers.laplace.solver import LaplaceSolver
+from ..._solvers.posterior import MeanEstimate
+from ...exceptions import ApproximationWarning
+from .. import parameters
+from ..base import BaseVecchia
+from ..model import Model
+from ..predictor import Predictor
+from .model import LatentModel, with_shapes
+from .training import OutcomeData
+
+_SHARED = (
+    "kernel", "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
+    "covariates", "optimizer", "max_iter", "tol", "prediction", "n_neighbors_predict",
+    "n_restarts_optimizer", "copy_X_train", "random_state", "n_jobs", "backend", "verbose",
+)  # fmt: skip
+CONSTRAINTS = {name: parameters.CONSTRAINTS[name] for name in _SHARED}
+_MOST_INFLATION, _N_CHECKED_ROWS = 4.0, 256
+_FIRST_CAP, _LEAST_CAP = 16.0, 0.1  # on the default kernel's variance
+_ALWAYS_EXACT_ROWS = 64
+_FEW_ROWS, _MOST_SLACK = 1000, 1000
+_MOST_NEIGHBORS_TO_PROBE = 2048
+
+
+class BaseLaplace(BaseVecchia):
+    """A subclass turns its targets into `OutcomeData`, and latent values into responses."""
+
+    # Groups serve only the information that guides the optimiser.
+    grouping: ClassVar[bool] = True
+    prediction: str
+    _model: LatentModel
+
+    def _fit_field(self, data: OutcomeData) -> None:
+        kernel = (
+            default_kernel(data.dataset, True)
+            if self.kernel is None
+            else clone(self.kernel)
+        )
+        model, stages = self._estimated(data, kernel)
+        # With rare events, the approximation rewards a huge variance that is not there.
+        while (
+            model.is_estimated
+            and (inflation := self._inflation(model)) > _MOST_INFLATION
+        ):
+            if (
+                self.kernel is not None
+                or (cap := model.kernel.k1.constant_value / 8) < _LEAST_CAP
+            ):
+                warn_caller(
+                    "Laplace's approximation has failed: it predicts the rare outcome "
+                    f"{inflation:.0f} times too often, because the field's variance is too "
+                    "large for such sparse data. Lower the upper bound of the kernel's "
+                    "ConstantKernel.",
+                    ApproximationWarning,
+                )
+                break
+            kernel.k1.constant_value_bounds = (
+                kernel.k1.constant_value_bounds[0],
+                min(cap, _FIRST_CAP),
+            )
+            model, stages = self._estimated(data, kernel)
+        self._report(model, stages)
+        self._publish(model, stages)
+
+    def _inflation(self, model: LatentModel) -> float:
+        """Divide the typical predicted rate of the rarer outcome by the observed rate."""
+        data, link = model.data, model.data.family.link
+        if link is IDENTITY:
+            return 1.0
+        rows = np.unique(np.linspace(0, len(data.y) - 1, _N_CHECKED_ROWS).astype(int))
+        coordinates, posterior = (
+            data.roles.coordinates(data.X[rows]),
+            model.posterior(THREADS),
+        )
+        queries = Queries(
+            coordinates,
+            posterior.covariance.metric(coordinates),
+            data.roles.design(data.X[rows]),
+        )
+        with quietly():
+            found, _ = predict_pointwise(queries, posterior, Ladder(30), True, THREADS)
+        means = link.moments(
+            found.mean[:, 0] + data.offsets(data.X[rows]), found.variances
+        )[0]
+        observed, predicted = (
+            np.average(data.y, weights=data.weights),
+            float(np.median(means)),
+        )
+        if link is LOGIT and observed > 0.5:
+            observed, predicted = 1 - observed, 1 - predicted
+        return predicted / observed
+
+    def _estimated(
+        self, data: OutcomeData, kernel: Kernel
+    ) -> tuple[LatentModel, list[Stage]]:
+        dataset, family = data.dataset, data.family
+        counts, tolerance = (
+            parameters.neighbor_counts(self.n_neighbors),
+            parameters.tolerance_of(self),
+        )
+        if tolerance is not None and len(dataset) <= _ALWAYS_EXACT_ROWS:
+            counts[-1] = max(counts[-1], len(dataset))
+        backend = parameters.backend_named(self.backend)
+        random_state = check_random_state(self.random_state)
+        # The likelihood's parameters are estimated even where the kernel's are not.
+        searched = with_shapes(
+            kernel if self.optimizer else fixed(kernel), family, dataset
+        )
+        shapes = without_shapes(searched)[1]
+        build = Builder(
+            family,
+            np.empty(0) if shapes is None else shapes,
+            parameters.steps_of(self, random_state),
+            backend,
+        )
+        # Passes are costly, and the last ones move no estimate by much.
+        slack = np.clip((len(dataset) / _FEW_ROWS) ** 2, 1, _MOST_SLACK)
+        optimizer = self.optimizer or "fisher_scoring"
+        fitter = Fitter(
+            dataset,
+            searched,
+            build,
+            build.pilot_for,
+            optimizer,
+            self.max_iter,
+            self.tol * slack,
+        )
+        stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
+        assert isinstance(solver, LaplaceSolver)
+        build.latest = None
+        stages[-1] = _at_estimate(solver, stages[-1])
+        if tolerance is not None:
+            stages[-1], solver = _refined(fitter, solver, stages[-1], tolerance)
+        stages = [
+            replace(
+                stage,
+                kernel=without_shapes(stage.kernel)[0] if self.optimizer else kernel,
+            )
+            for stage in stages
+        ]
+        model = LatentModel.of(
+            data,
+            stages[-1].kernel,
+            solver,
+            jitter=stages[-1].evaluation.jitter,
+            converged=stages[-1].outcome is Outcome.CONVERGED,
+            is_from_cluster=backend.is_remote,
+            is_estimated=bool(self.optimizer) and stages[-1].n_iter > 0,
+            tolerance=tolerance,
+            is_screened=True,
+        )
+        del solver
+        self._measure(model, backend)
+        return model, stages
+
+    def _measure(self, model: LatentModel, backend: Backend) -> None:
+        """Condition on the data, and see how far predictions are from the exact model's."""
+        solver = model.solver(backend)
+        assert solver.start is not None
+        sites = solver.sites(model.kernel)
+        model.known_posterior = posterior = solver.posterior(sites, model.mean)
+        root = posterior.weights_root
+        model.mean = MeanEstimate(solver.start.coefficients[:, None], root @ root.T)
+        if model.tolerance is not None:
+            ladder = model.ladder(
+                min(self.n_neighbors_predict, _MOST_NEIGHBORS_TO_PROBE)
+            )
+            moments = field_moments(probe_queries(sites), posterior, ladder, backend)
+            model.excess = typical_excess(moments.field, moments.limits)
+
+    @property
+    def approximation_(self) -> Bunch:
+        """How close the field is to the exact Laplace fit's, as in the regressor.
+
+        ``solver`` is always "latent", and ``n_inducing`` is 0.
+        """
+        return Bunch(**super().approximation_ | {"solver": "latent"})
+
+    def latent_mean_and_variance(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """Predict the latent field, with its linear mean but without any exposure.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+
+        Returns
+        -------
+        latent_mean : ndarray of shape (n_queries,)
+            The mean, on the scale of the link.
+        latent_var : ndarray of shape (n_queries,)
+            The variance, which includes that of the mean's coefficients.
+        """
+        return self._latent_moments(self._queries(X))
+
+    def _queries(self, X: ArrayLike) -> Floats:
+        model = self._fitted_model()
+        queries, _, kinds = read_table(self, X, reset=False)
+        model.data.check_kinds(kinds)
+        return queries
+
+    def _latent_moments(self, queries: Floats) -> tuple[Floats, Floats]:
+        with self._running() as backend:
+            predictor = Predictor.of_model(
+                self._model, self.n_neighbors_predict, True, backend
+            )
+            predict = (
+                predictor.joint if self.prediction == "joint" else predictor.pointwise
+            )
+            mean, std = predict(queries, True)
+        return mean, std**2
+
+    def _latent_draws(
+        self, queries: Floats, n_samples: int, random_state: np.random.RandomState
+    ) -> Floats:
+        check_scalar(n_samples, "n_samples", (int, np.integer), min_val=0)
+        with self._running() as backend:
+            predictor = Predictor.of_model(
+                self._model, self.n_neighbors_predict, True, backend
+            )
+            return predictor.sample(
+                queries, int(n_samples), parameters.draw_seed(random_state)
+            )
+
+    @staticmethod
+    def _model_to_stored(model: Any) -> dict[str, Any]:
+        return model.to_stored()
+
+    @staticmethod
+    def _model_from_stored(stored: dict[str, Any], plain: Model) -> Model:
+        return LatentModel.from_stored(stored, plain)
+
+
+def _at_estimate(solver: LaplaceSolver, stage: Stage) -> Stage:
+    """Leave the solver at the stage's mode, which need not be the last that it found."""
+    evaluation = stage.evaluation
+    if (
+        solver.start is None
+        or not np.array_equal(
+            solver.start.coefficients[:, None], evaluation.mean.weights
+        )
+        or not evaluation.mean.weights.size
+    ):
+        evaluation = solver.evaluate(stage.kernel)
+    kernel, shapes = without_shapes(stage.kernel)
+    report_jitter(evaluation.jitter, kernel, warn=False)
+    solver.shapes = solver.shapes if shapes is None else shapes
+    return replace(stage, evaluation=evaluation)
+
+
+def _refined(
+    fitter: Fitter, solver: LaplaceSolver, stage: Stage, tolerance: float
+) -> tuple[Stage, LaplaceSolver]:
+    sharper = sharpened(solver, without_shapes(stage.kernel)[0], tolerance)
+    if sharper is solver:
+        return stage, solver
+    if 0 < stage.n_iter < fitter.max_iter:
+        polished = fitter.polish(sharper, stage)
+    else:
+        polished = replace(stage, evaluation=sharper.evaluate(stage.kernel))
+    if not np.isfinite(polished.evaluation.value):  # rounding error has defeated it
+        return stage, solver
+    return _at_estimate(sharper, polished), sharper

@@ -1,0 +1,175 @@
+"""The arguments of `fit`, checked against a response distribution."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from ..._compiled.jit import Floats, Integers
+from ..._covariance.lowering import uniform_noise
+from ..._families.base import Family, Outcomes
+from ..._families.links import LOG, LOGIT
+from ..._input.arrays import Table, read_per_row
+from ..._input.basis import multiply
+from ..._input.columns import column_positions
+from ..._input.dataset import Dataset
+from ..._structure.repeats import distinct_rows
+from ..parameters import covariate_columns, has_default_steps
+from ..roles import ColumnRoles
+from ..training import TrainingData, warn_of_misread_columns
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeData(TrainingData):
+    """Its dataset's residuals are rough guesses at the field, which only set the starts."""
+
+    family: Family = field(kw_only=True)
+    kernel: Kernel | None = field(kw_only=True)  # the user's
+    may_sort: bool = field(kw_only=True)  # whether the order of the rows means nothing
+
+    @classmethod
+    def of(
+        cls, estimator: Any, family: Family, table: Table, y: Floats, weights: Floats
+    ) -> Self:
+        """Check the rows, and drop those that say nothing."""
+        rows, names, kinds = table
+        covariates = covariate_columns(estimator.covariates, rows.shape[1], names)
+        exposure = _exposure_column(estimator.exposure, family, table, covariates)
+        is_kept = weights > 0
+        if (is_wrong := ~family.allows(y) & is_kept).any():
+            raise ValueError(
+                f"With likelihood={family.name!r}, y must be {family.support}, but row "
+                f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
+            )
+        if exposure is not None:
+            is_idle = checked_exposures(rows[:, exposure], is_kept) == 0
+            if (is_wrong := is_idle & is_kept & (y > 0)).any():
+                raise ValueError(
+                    f"Row {is_wrong.argmax()} has an exposure of zero, under which its y "
+                    f"of {y[is_wrong][0]:g} is impossible. Correct or drop the row."
+                )
+            is_kept &= ~is_idle
+        if estimator.copy_X_train or not is_kept.all():
+            rows, y, weights = rows[is_kept], y[is_kept], weights[is_kept]
+        if family.link in (LOG, LOGIT) and not y.any():
+            raise ValueError("y is zero on every row, so its mean cannot be estimated.")
+        if family.link is LOGIT and (y == 1).all():
+            raise ValueError("y is one on every row, so its odds cannot be estimated.")
+        roles = ColumnRoles.of(
+            rows, covariates, estimator.mean, estimator.kernel, exposure
+        )
+        warn_of_misread_columns(
+            Table(rows, names, kinds), estimator.kernel, roles.hidden
+        )
+        unscaled = np.zeros(1), np.ones(1)
+        return cls(
+            rows,
+            y,
+            roles,
+            np.zeros(1),
+            False,
+            *unscaled,
+            weights,
+            names,
+            kinds,
+            family=family,
+            kernel=estimator.kernel,
+            may_sort=has_default_steps(estimator),
+        )
+
+    def offsets(self, X: Floats) -> Floats:
+        """Take the logarithm of each row's exposure."""
+        if self.roles.exposure is None:
+            return np.zeros(len(X))
+        with np.errstate(divide="ignore"):
+            return np.log(checked_exposures(X[:, self.roles.exposure]))
+
+    @cached_property
+    def merged(self) -> tuple[Integers, Integers]:
+        """The first of each run of rows that are one in the dataset, and each row's run.
+
+        Where a weight means just as much as a repeat, equal rows are merged. Sorted,
+        they give the same fit however they were listed.
+        """
+        n_columns = self.X.shape[1] - len(self.roles.hidden)
+        is_shared = self.kernel is None or uniform_noise(self.kernel, n_columns) == 0
+        if is_shared and not self.family.shapes(1.0):
+            firsts, runs = distinct_rows(whole := np.column_stack([self.X, self.y]))
+            if not self.may_sort:
+                return firsts, runs
+            ranked = np.lexsort(whole[firsts].T)
+            return firsts[ranked], np.argsort(ranked)[runs]
+        return np.arange(len(self.y)), np.arange(len(self.y))
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        assert self.weights is not None
+        family, (firsts, runs) = self.family, self.merged
+        X, rows = (
+            self.X[firsts],
+            Outcomes(
+                self.y[firsts], np.asarray(np.bincount(runs, self.weights), float)
+            ),
+        )
+        constant = 0.0
+        if len(X) < len(runs):
+            constant += family.log_constant(Outcomes(self.y, self.weights), ()).sum()
+            constant -= family.log_constant(rows, ()).sum()
+        offsets, design = self.offsets(X), self.roles.design(X)
+        guesses = family.guess(rows, offsets)[:, None]
+        baseline = self.least_squares
+        if baseline is None:  # merging leaves the design a little short of orthogonal
+            baseline = np.linalg.solve(
+                *(np.einsum("ij,ik->jk", design, own) for own in (design, guesses))
+            )
+        rough = Dataset.build(
+            self.roles.coordinates(X), design, 0.0, guesses, self.noise, False, baseline
+        )
+        spread = np.sqrt(
+            np.mean(rough.residuals**2) / family.latent_variance(rough.residuals)
+        )
+        offsets += multiply(design, baseline)[:, 0]
+        return replace(
+            rough,
+            residuals=rough.residuals / spread if spread > 0 else np.ones((len(X), 1)),
+            outcomes=np.column_stack([*rows, offsets]),
+            log_constant=constant,
+        )
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Floats:
+    """Give every row a weight."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = read_per_row(sample_weight, n_rows, "sample_weight")
+    if not weights.any():
+        raise ValueError("sample_weight is zero on every row, which leaves no data.")
+    return np.broadcast_to(weights, n_rows).copy()
+
+
+def checked_exposures(exposures: Floats, is_used: Any = True) -> Floats:
+    """Refuse a negative one."""
+    if (is_wrong := (exposures < 0) & is_used).any():
+        raise ValueError(
+            f"An exposure cannot be negative, but row {is_wrong.argmax()} has "
+            f"{exposures[is_wrong][0]:g}. Pass the exposure itself, not its logarithm."
+        )
+    return exposures
+
+
+def _exposure_column(
+    choice: Any, family: Family, table: Table, covariates: list[int]
+) -> int | None:
+    if choice is None:
+        return None
+    if family.link is not LOG:
+        raise ValueError(
+            f"exposure multiplies a mean under the log link, which likelihood="
+            f"{family.name!r} does not have. Pass trials or precisions as sample_weight."
+        )
+    (column,) = column_positions(choice, len(table.kinds), "exposure", table.names)
+    if column in covariates:
+        raise ValueError(f"exposure={choice!r} is among the covariates too.")
+    return column
