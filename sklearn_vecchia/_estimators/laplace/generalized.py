@@ -1,0 +1,332 @@
+"""The regressor for counts, amounts, shares and data with outliers."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import column_or_1d
+
+from ..._backends import THREADS, collect, spans
+from ..._compiled.jit import Floats
+from ..._families import FAMILIES
+from ..._families.links import IDENTITY
+from ..._families.quantiles import quantile
+from ..._input.arrays import read_table, read_targets
+from ..._input.suspicions import warn_of_fill_values
+from ..._sklearn import StrOptions
+from ..parameters import draw_seed
+from .base import CONSTRAINTS, BaseLaplace
+from .training import OutcomeData, read_weights
+
+_QUERIES_PER_CHUNK = 512
+
+
+class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
+    """Gaussian process regression for counts, amounts, shares and data with outliers.
+
+    A latent Gaussian field sets each response's mean through a link. It is fitted by
+    Laplace's approximation, with Vecchia's for the field.
+
+    Parameters
+    ----------
+    kernel : Kernel or None, default=None
+        The covariance of the latent field. None is constant x Matérn (nu = 1.5), with a
+        length scale per column, started from the data.
+    likelihood : str, default="poisson"
+        With the log link: "poisson"; "negative_binomial", whose variance is mean +
+        dispersion x mean²; "gamma"; or "tweedie", for amounts with exact zeros. With the
+        logit link, "binomial": `y` is a share and `sample_weight` the trials. With no
+        link, "student_t".
+    exposure : int, str or None, default=None
+        A column of `X`, such as an area or a duration, that multiplies the mean under the
+        log link. The kernel does not see it.
+    n_neighbors : int or increasing sequence of int, default=30
+        The least size of the latent field's conditioning sets. A sequence fits in stages.
+    ordering : str or ordering object, default="maxmin"
+        As in :class:`VecchiaGaussianProcessRegressor`.
+    neighbors : "nearest" or neighbours object, default="nearest"
+        As in that regressor.
+    approximation_tol : float, "auto" or None, default="auto"
+        The share by which the latent field's RMSE may exceed that of an exact Laplace fit.
+        The estimator measures that, and takes better or more neighbours. None adds nothing.
+        "auto" is 0.05, or None if `ordering` or `neighbors` was changed.
+    mean : {"constant", "zero", "linear"}, default="constant"
+        The mean of the latent field.
+    covariates : array-like of int or str, slice or None, default=None
+        Columns of `X` that enter that mean linearly and that the kernel does not see.
+    optimizer : {"fisher_scoring", "fmin_l_bfgs_b"}, callable or None, \
+default="fisher_scoring"
+        As in that regressor. None keeps the kernel fixed.
+    max_iter : int, default=100
+        The most iterations in each stage.
+    tol : float, default=1e-4
+        The gain in log-likelihood at which to stop. Beyond 1,000 rows it grows with the
+        square of their number, up to a thousandfold.
+    prediction : {"pointwise", "joint"}, default="pointwise"
+        With "pointwise", no row's result depends on the others. Draws are always joint.
+    n_neighbors_predict : int, default=60
+        The least size of a query's conditioning set.
+    n_restarts_optimizer : int, default=0
+        Further runs of the first stage, from log-uniform draws inside the bounds.
+    copy_X_train : bool, default=True
+        Whether to keep a copy of the training data, rather than a reference.
+    random_state : int, RandomState instance or None, default=None
+        Seeds the random ordering and the restarts. Nothing else in `fit` is random.
+    n_jobs : int or None, default=-1
+        The number of threads. Results do not depend on it.
+    backend : {"threads", "dask"}, default="threads"
+        "dask" runs the work per block and per query on the current client.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The kernel with its estimated hyperparameters.
+    likelihood_params_ : dict
+        Whichever the likelihood has of "dispersion", "power" and "degrees_of_freedom".
+        Student's dispersion is its squared scale. They are always estimated.
+    log_marginal_likelihood_value_ : float
+        Laplace's approximation, at the estimate.
+    intercept_ : float
+        The constant of the latent mean.
+    coef_ : ndarray of shape (n_terms,)
+        Its other coefficients.
+    X_train_ : ndarray of shape (n_samples, n_features)
+        The training rows, as floats, without those that were dropped.
+    y_train_ : ndarray of shape (n_samples,)
+        Their targets.
+    coef_names_ : ndarray of shape (n_terms,)
+        The name of each entry of `coef_`.
+    coef_cov_ : ndarray of shape (n_estimates, n_estimates)
+        The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
+    n_iter_ : int
+        The optimiser's iterations on the full data.
+    history_ : list of dict
+        Per stage: ``n_neighbors``, ``kernel``, ``log_marginal_likelihood``, ``n_iter``.
+    n_features_in_ : int
+        Number of columns seen by `fit`.
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_vecchia import VecchiaGeneralizedRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 6, (1000, 1))
+    >>> y = rng.poisson(20 * np.exp(np.sin(X[:, 0])))
+    >>> gp = VecchiaGeneralizedRegressor(likelihood="poisson").fit(X, y)
+    >>> print(gp.predict([[np.pi]]).round(-1))
+    [20.]
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
+        "likelihood": [StrOptions(set(FAMILIES))],
+        "exposure": [None, Integral, str],
+    }
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {
+        "return_std": True,
+        "include_noise": True,
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        likelihood: str = "poisson",
+        exposure: int | str | None = None,
+        n_neighbors: int | Sequence[int] = 30,
+        ordering: Any = "maxmin",
+        neighbors: Any = "nearest",
+        approximation_tol: float | str | None = "auto",
+        mean: str = "constant",
+        covariates: Sequence[int | str] | slice | None = None,
+        optimizer: str | Callable[..., Any] | None = "fisher_scoring",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        prediction: str = "pointwise",
+        n_neighbors_predict: int = 60,
+        n_restarts_optimizer: int = 0,
+        copy_X_train: bool = True,
+        random_state: int | np.random.RandomState | None = None,
+        n_jobs: int | None = -1,
+        backend: str = "threads",
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.likelihood = likelihood
+        self.exposure = exposure
+        self.n_neighbors = n_neighbors
+        self.ordering = ordering
+        self.neighbors = neighbors
+        self.approximation_tol = approximation_tol
+        self.mean = mean
+        self.covariates = covariates
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.prediction = prediction
+        self.n_neighbors_predict = n_neighbors_predict
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.copy_X_train = copy_X_train
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.backend = backend
+        self.verbose = verbose
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Estimate the kernel, the mean and the likelihood. If this fails, nothing changed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates, covariates and any exposure. A row of exposure 0 is dropped.
+        y : array-like of shape (n_samples,)
+            The responses.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            A row of weight k is the mean of k responses; for "student_t", k divides its
+            squared scale. 0 drops the row. Queries have weight 1.
+
+        Returns
+        -------
+        self : object
+            The fitted regressor.
+        """
+        with self._fitting():
+            table = read_table(self, X, reset=True)
+            targets = column_or_1d(read_targets(y, len(table.values)), warn=True)
+            weights, family = (
+                read_weights(sample_weight, len(targets)),
+                FAMILIES[self.likelihood],
+            )
+            data = OutcomeData.of(self, family, table, targets, weights)
+            warn_of_fill_values(data.y[:, None], ["y"])
+            self._fit_field(data)
+            self.likelihood_params_ = self._model.response_parameters()
+        return self
+
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, *, include_noise: bool = True
+    ) -> Any:
+        """Predict the response's mean, averaged over the uncertain latent field.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        return_std : bool, default=False
+            Whether to return standard deviations too.
+        include_noise : bool, default=True
+            True gives that of a new response, which is infinite for "student_t" with at
+            most two degrees of freedom. False gives that of its mean.
+
+        Returns
+        -------
+        y_mean : ndarray of shape (n_queries,)
+            The predictive mean.
+        y_std : ndarray of shape (n_queries,)
+            Only if `return_std`.
+        """
+        latent = self._moments_with_exposure(X)
+        family = self._model.data.family
+        mean, variance = family.link.moments(*latent)
+        if return_std and include_noise:
+            variance = variance + family.noise(*latent, self._model.shapes)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Floats:
+        """Predict quantiles of a new response, allowing for the uncertain latent field.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, strictly between 0 and 1.
+
+        Returns
+        -------
+        y_quantiles : ndarray of shape (n_queries,) or (n_queries, n_quantiles)
+            Whole numbers for counts.
+        """
+        levels = np.asarray(quantiles, dtype=float)
+        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(
+                f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
+            )
+        mean, variance = self._moments_with_exposure(X)
+        family, shapes = self._model.data.family, self._model.shapes
+        found, rows = np.zeros((len(mean), levels.size)), np.flatnonzero(mean > -np.inf)
+
+        def fill(span: slice) -> None:
+            own = rows[span]
+            for index, level in enumerate(levels.ravel()):
+                found[own, index] = quantile(
+                    family, shapes, mean[own], variance[own], level
+                )
+
+        with self._running():
+            collect(THREADS, fill, spans(len(rows), _QUERIES_PER_CHUNK))
+        return found.reshape(len(mean), *levels.shape)
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: int | np.random.RandomState | None = 0,
+        *,
+        include_noise: bool = True,
+    ) -> Floats:
+        """Draw responses at all queries jointly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState instance or None, default=0
+            An int gives the same draws at every call, on any backend.
+        include_noise : bool, default=True
+            False draws the responses' means.
+
+        Returns
+        -------
+        y_samples : ndarray of shape (n_queries, n_samples)
+            The draws.
+        """
+        queries, state = self._queries(X), check_random_state(random_state)
+        data, latent = (
+            self._model.data,
+            self._latent_draws(queries, n_samples, state),
+        )
+        means = data.family.link.inverse(latent + data.offsets(queries)[:, None])
+        if not include_noise:
+            return means
+        return data.family.draw(
+            means, self._model.shapes, np.random.default_rng(draw_seed(state))
+        )
+
+    def _moments_with_exposure(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        queries = self._queries(X)
+        offsets, (mean, variance) = (
+            self._model.data.offsets(queries),
+            self._latent_moments(queries),
+        )
+        return mean + offsets, variance
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        family = (
+            FAMILIES.get(self.likelihood) if isinstance(self.likelihood, str) else None
+        )
+        tags.target_tags.positive_only = family is None or family.link is not IDENTITY
+        return tags
