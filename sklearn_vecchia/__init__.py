@@ -1,6 +1,12 @@
 """Gaussian process regression for millions of points, by Vecchia's approximation."""
 
+from ._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
+from ._estimators.laplace.generalized import VecchiaGeneralizedRegressor
 from ._estimators.regressor import VecchiaGaussianProcessRegressor
 
-__all__ = ["VecchiaGaussianProcessRegressor"]
+__all__ = [
+    "VecchiaGaussianProcessClassifier",
+    "VecchiaGaussianProcessRegressor",
+    "VecchiaGeneralizedRegressor",
+]
 __version__ = "0.1.0"

@@ -20,6 +20,7 @@ from ._backends.settings import running_with
 from ._compiled.jit import Floats
 from ._covariance.geometry import Metric
 from ._estimators import parameters
+from ._estimators.base import BaseVecchia
 from ._estimators.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.roles import ColumnRoles
 from ._estimators.training import TrainingData
@@ -42,8 +43,8 @@ _MOST_DENSE_ROWS = 10_000
 _ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
 
 
-@validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
-def excess_error(estimator: VecchiaGaussianProcessRegressor, X: ArrayLike) -> Floats:
+@validate_params({"estimator": [BaseVecchia]}, prefer_skip_nested_validation=False)
+def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     """Estimate by what share each prediction's error exceeds the exact model's.
 
     The error is the root mean square error of the latent field in pointwise prediction,
@@ -52,7 +53,7 @@ def excess_error(estimator: VecchiaGaussianProcessRegressor, X: ArrayLike) -> Fl
 
     Parameters
     ----------
-    estimator : VecchiaGaussianProcessRegressor
+    estimator : any of the three estimators
         A fitted estimator, with any `approximation_tol`.
     X : array-like of shape (n_queries, n_features)
         Query rows.

@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
 from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
+from .._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
 from .._input.arrays import read_any_table
 from .._input.containers import in_kind, in_memory
 from .._public import StoredByPublicName
@@ -64,7 +66,8 @@ class PredictionMapDisplay(StoredByPublicName):
         Parameters
         ----------
         estimator : estimator or pipeline
-            Anything whose `predict` takes ``return_std=True``.
+            Anything whose `predict` takes ``return_std=True``, or our classifier, for
+            which it shows a probability.
         X : array-like of shape (n_samples, n_features)
             Its range sets the grid. Other columns are held at their medians.
         features : pair of int or str, default=(0, 1)
@@ -72,7 +75,7 @@ class PredictionMapDisplay(StoredByPublicName):
         grid_resolution : int, default=200
             Grid points along each axis.
         target : int, default=0
-            Which of several targets to show.
+            Which of several targets, or of more than two classes, to show.
         target_label : str, default="y"
             The name of the target, with its units.
         ax : pair of matplotlib Axes, default=None
@@ -95,8 +98,8 @@ class PredictionMapDisplay(StoredByPublicName):
         grid[:, columns] = np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
         grid = in_kind(grid, kinds, X)
         mean, std = (
-            values.reshape(len(y), len(x), -1)[..., target]
-            for values in _mean_and_std(estimator, grid)
+            values.reshape(len(y), len(x))
+            for values in _mapped(estimator, grid, target)
         )
         return cls(x, y, mean, std, labels, target_label).plot(ax)
 
@@ -214,3 +217,15 @@ class CalibrationDisplay(StoredByPublicName):
         )
         axes.legend()
         return self
+
+
+def _mapped(estimator: Any, X: Any, target: int) -> tuple[Floats, Floats]:
+    last, rows = getattr(estimator, "best_estimator_", estimator), X
+    if isinstance(last, Pipeline) and isinstance(
+        last[-1], VecchiaGaussianProcessClassifier
+    ):
+        last, rows = last[-1], last[:-1].transform(X) if len(last) > 1 else X
+    if isinstance(last, VecchiaGaussianProcessClassifier):
+        return last._probability_and_std(rows, target)
+    mean, std = (np.reshape(own, (len(X), -1)) for own in _mean_and_std(estimator, X))
+    return mean[:, target], std[:, target]

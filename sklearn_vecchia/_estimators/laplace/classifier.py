@@ -1,0 +1,492 @@
+"""The classifier: a latent field for two classes, and several such for more."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, log_expit, softmax
+from sklearn.base import ClassifierMixin, clone
+from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
+
+from ..._backends import THREADS, collect
+from ..._compiled.jit import Floats
+from ..._families import FAMILIES
+from ..._families.links import LOGIT
+from ..._input.arrays import Table, read_table
+from ..._input.labels import read_labels
+from ..._sklearn import StrOptions
+from ..parameters import CHANGEABLE, draw_seed
+from ..summary import Summary, joined
+from .base import CONSTRAINTS, BaseLaplace
+from .model import LatentModel
+from .training import OutcomeData, read_weights
+
+_N_DRAWS_FOR_STD = 200
+_MOST_ROWS_SIDE_BY_SIDE = 100_000
+
+
+def _has_probabilities(classifier: Any) -> bool:
+    is_binary = len(getattr(classifier, "classes_", [0, 1])) == 2
+    if classifier.multi_class == "one_vs_one" and not is_binary:
+        raise AttributeError(
+            "one_vs_one gives no probabilities. Use multi_class='one_vs_rest'."
+        )
+    return True
+
+
+class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
+    """Gaussian process classification for large data.
+
+    A latent Gaussian field sets the log-odds. It is fitted by Laplace's approximation,
+    with Vecchia's for the field. Whatever
+    :class:`~sklearn.gaussian_process.GaussianProcessClassifier` also has means the same
+    here: with ``mean="zero"`` and enough neighbours, the two give the same numbers.
+
+    Parameters
+    ----------
+    kernel : Kernel or None, default=None
+        The covariance of the latent field. None is constant x Matérn (nu = 1.5), with a
+        length scale per column, started from the data.
+    multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
+        With more than two classes, fit a field for each class, or for each pair. Pairs
+        give no probabilities.
+    n_neighbors : int or increasing sequence of int, default=30
+        The least size of the latent field's conditioning sets. A sequence fits in stages.
+    ordering : str or ordering object, default="maxmin"
+        As in :class:`VecchiaGaussianProcessRegressor`.
+    neighbors : "nearest" or neighbours object, default="nearest"
+        As in that regressor.
+    approximation_tol : float, "auto" or None, default="auto"
+        The share by which the latent field's RMSE may exceed that of an exact Laplace fit.
+        The estimator measures that, and takes better or more neighbours. None adds nothing.
+        "auto" is 0.05, or None if `ordering` or `neighbors` was changed.
+    mean : {"constant", "zero", "linear"}, default="constant"
+        The mean of the latent field.
+    covariates : array-like of int or str, slice or None, default=None
+        Columns of `X` that enter that mean linearly and that the kernel does not see.
+    optimizer : {"fisher_scoring", "fmin_l_bfgs_b"}, callable or None, \
+default="fisher_scoring"
+        As in that regressor. None keeps the kernel fixed.
+    max_iter : int, default=100
+        The most iterations in each stage.
+    tol : float, default=1e-4
+        The gain in log-likelihood at which to stop. Beyond 1,000 rows it grows with the
+        square of their number, up to a thousandfold.
+    prediction : {"pointwise", "joint"}, default="pointwise"
+        With "pointwise", no row's result depends on the others. Draws are always joint.
+    n_neighbors_predict : int, default=60
+        The least size of a query's conditioning set.
+    n_restarts_optimizer : int, default=0
+        Further runs of the first stage, from log-uniform draws inside the bounds.
+    copy_X_train : bool, default=True
+        Whether to keep a copy of the training data, rather than a reference.
+    random_state : int, RandomState instance or None, default=None
+        Seeds the random ordering and the restarts. Nothing else in `fit` is random.
+    n_jobs : int or None, default=-1
+        The number of threads. Results do not depend on it.
+    backend : {"threads", "dask"}, default="threads"
+        "dask" runs the work per block and per query on the current client.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels. With two, the field is the log-odds of the second.
+    n_classes_ : int
+        Their number.
+    estimators_ : list of VecchiaGaussianProcessClassifier
+        Only with more than two classes: the binary classifiers. They then hold what
+        describes a single field, such as `coef_cov_`, `history_` and `approximation_`.
+    kernel_ : Kernel
+        The estimated kernel; with more than two classes, a `CompoundKernel`.
+    log_marginal_likelihood_value_ : float
+        Laplace's approximation at the estimate, averaged over the fields.
+    intercept_ : float or ndarray of shape (n_fields,)
+        The constant of the latent mean.
+    coef_ : ndarray of shape (n_terms,) or (n_fields, n_terms)
+        Its other coefficients.
+    X_train_ : ndarray of shape (n_samples, n_features)
+        The training rows, as floats, without those that were dropped.
+    y_train_ : ndarray of shape (n_samples,)
+        Their targets.
+    coef_names_ : ndarray of shape (n_terms,)
+        The name of each entry of `coef_`.
+    coef_cov_ : ndarray of shape (n_estimates, n_estimates)
+        The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
+    n_iter_ : int
+        The optimiser's iterations on the full data.
+    history_ : list of dict
+        Per stage: ``n_neighbors``, ``kernel``, ``log_marginal_likelihood``, ``n_iter``.
+    n_features_in_ : int
+        Number of columns seen by `fit`.
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_vecchia import VecchiaGaussianProcessClassifier
+    >>> X = np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    >>> y = np.where(np.hypot(*X.T) < 0.7, "lake", "land")
+    >>> gp = VecchiaGaussianProcessClassifier().fit(X, y)
+    >>> print(gp.predict([[0, 0], [0.9, 0.9]]))
+    ['lake' 'land']
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
+        "multi_class": [StrOptions({"one_vs_rest", "one_vs_one"})]
+    }
+    exposure: ClassVar[None] = None
+    estimators_: list[Self]
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        multi_class: str = "one_vs_rest",
+        n_neighbors: int | Sequence[int] = 30,
+        ordering: Any = "maxmin",
+        neighbors: Any = "nearest",
+        approximation_tol: float | str | None = "auto",
+        mean: str = "constant",
+        covariates: Sequence[int | str] | slice | None = None,
+        optimizer: str | Callable[..., Any] | None = "fisher_scoring",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        prediction: str = "pointwise",
+        n_neighbors_predict: int = 60,
+        n_restarts_optimizer: int = 0,
+        copy_X_train: bool = True,
+        random_state: int | np.random.RandomState | None = None,
+        n_jobs: int | None = -1,
+        backend: str = "threads",
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.multi_class = multi_class
+        self.n_neighbors = n_neighbors
+        self.ordering = ordering
+        self.neighbors = neighbors
+        self.approximation_tol = approximation_tol
+        self.mean = mean
+        self.covariates = covariates
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.prediction = prediction
+        self.n_neighbors_predict = n_neighbors_predict
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.copy_X_train = copy_X_train
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.backend = backend
+        self.verbose = verbose
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Estimate the kernel and the mean. If this fails, nothing has changed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates and covariates.
+        y : array-like of shape (n_samples,)
+            Labels: numbers, text or truth values.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            How many times each row counts. 0 drops it.
+
+        Returns
+        -------
+        self : object
+            The fitted classifier.
+        """
+        with self._fitting():
+            for name in [
+                name for name in vars(self) if name == "_model" or name.endswith("_")
+            ]:
+                delattr(
+                    self, name
+                )  # the last fit may have had another number of classes
+            table = read_table(self, X, reset=True)
+            labels = read_labels(y, len(table.values))
+            weights = read_weights(sample_weight, len(labels))
+            classes = np.unique(labels[weights > 0])
+            if len(classes) < 2:
+                raise ValueError(
+                    "A classifier needs 2 or more classes, but y has 1 class: "
+                    f"{classes.tolist()[0]!r}."
+                )
+            self.classes_, self.n_classes_ = classes, len(classes)
+            if len(classes) == 2:
+                self._fit_binary(table, labels == classes[1], weights)
+            else:
+                self._fit_many(table, labels, weights)
+        return self
+
+    def _fit_binary(self, table: Table, is_second: Any, weights: Floats) -> None:
+        self._fit_field(
+            OutcomeData.of(self, FAMILIES["binomial"], table, is_second * 1.0, weights)
+        )
+
+    def _fit_many(self, table: Table, labels: Any, weights: Floats) -> None:
+        classes, random_state = self.classes_, check_random_state(self.random_state)
+        self._is_pairwise = self.multi_class == "one_vs_one"
+        contests = (
+            list(combinations(classes, 2))
+            if self._is_pairwise
+            else [(None, own) for own in classes]
+        )
+        table = (
+            table._replace(values=table.values.copy()) if self.copy_X_train else table
+        )
+        seeds = [draw_seed(random_state) for _ in contests]
+
+        def fit_one(index: int) -> Any:
+            rival, own = contests[index]
+            binary = clone(self).set_params(
+                copy_X_train=False, random_state=seeds[index]
+            )
+            is_used = (labels == own) | (labels == rival) if self._is_pairwise else True
+            binary._fit_binary(table, labels == own, weights * is_used)
+            for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
+                setattr(binary, name, getattr(self, name))
+            binary.classes_, binary.n_classes_ = np.arange(2), 2
+            return binary
+
+        # Much of one fit is serial, so several share the threads better.
+        if (
+            len(labels) <= _MOST_ROWS_SIDE_BY_SIDE
+            and self.backend == "threads"
+            and not self.verbose
+        ):
+            self.estimators_ = collect(THREADS, fit_one, range(len(contests)))
+        else:
+            self.estimators_ = list(map(fit_one, range(len(contests))))
+        parts = self.estimators_
+        self.kernel_ = CompoundKernel([part.kernel_ for part in parts])
+        self.log_marginal_likelihood_value_ = float(
+            np.mean([part.log_marginal_likelihood_value_ for part in parts])
+        )
+        self.intercept_ = np.array([part.intercept_ for part in parts])
+        self.coef_, self.coef_names_ = (
+            np.array([part.coef_ for part in parts]),
+            parts[0].coef_names_,
+        )
+        self.n_iter_ = max(part.n_iter_ for part in parts)
+
+    def predict(self, X: ArrayLike) -> Any:
+        """Predict the most probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_queries,)
+            Members of `classes_`.
+        """
+        chances = self._chances(X)
+        if self.n_classes_ == 2:
+            return self.classes_[(chances[0] > 0.5).astype(int)]
+        if not self._is_pairwise:
+            return self.classes_[chances.argmax(axis=0)]
+        # The summed probabilities are too small to do more than break a tie in votes.
+        votes = np.zeros((self.n_classes_, chances.shape[1]))
+        for (first, second), chance in zip(
+            combinations(range(self.n_classes_), 2), chances, strict=True
+        ):
+            votes[first] += (chance <= 0.5) + (1 - chance) / self.n_classes_
+            votes[second] += (chance > 0.5) + chance / self.n_classes_
+        return self.classes_[votes.argmax(axis=0)]
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Predict each class's probability, averaged over the uncertain latent field.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_queries, n_classes)
+            In the order of `classes_`.
+        """
+        chances = self._chances(X)
+        if self.n_classes_ == 2:
+            return np.column_stack([1 - chances[0], chances[0]])
+        chances = np.maximum(chances, 1e-300)
+        return (chances / chances.sum(axis=0)).T
+
+    @available_if(_has_probabilities)
+    def sample_proba(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> Floats:
+        """Draw the probabilities at all queries jointly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState instance or None, default=0
+            An int gives the same draws at every call, on any backend.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_queries, n_classes, n_samples)
+            In the order of `classes_`.
+        """
+        fields, state = self._fields(), check_random_state(random_state)
+        queries = fields[0]._queries(X)
+        draws = [field._latent_draws(queries, n_samples, state) for field in fields]
+        if self.n_classes_ == 2:
+            return expit(np.stack([-draws[0], draws[0]], axis=1))
+        return softmax(log_expit(np.stack(draws, axis=1)), axis=1)
+
+    def log_marginal_likelihood(
+        self,
+        theta: ArrayLike | None = None,
+        eval_gradient: bool = False,
+        clone_kernel: bool = True,
+    ) -> Any:
+        """Evaluate Laplace's approximation, averaged over the fields.
+
+        Parameters
+        ----------
+        theta : array-like of shape (n_dims,) or (n_fields * n_dims,), default=None
+            Hyperparameters for all fields, or for each in turn. None returns
+            `log_marginal_likelihood_value_`.
+        eval_gradient : bool, default=False
+            Whether to return the gradient too, which needs two classes.
+        clone_kernel : bool, default=True
+            False writes `theta` into `kernel_`, as scikit-learn does.
+
+        Returns
+        -------
+        log_likelihood : float
+            -inf if the kernel is not positive definite.
+        log_likelihood_gradient : ndarray of shape (n_dims,)
+            Only if `eval_gradient`.
+        """
+        if len(fields := self._fields()) == 1:
+            return super().log_marginal_likelihood(theta, eval_gradient, clone_kernel)
+        if eval_gradient:
+            raise NotImplementedError(
+                "With more than two classes, take gradients from estimators_."
+            )
+        if theta is None:
+            return self.log_marginal_likelihood_value_
+        theta, size = np.ravel(theta), fields[0].kernel_.n_dims
+        thetas = (
+            theta.reshape(-1, size)
+            if len(theta) == size * len(fields)
+            else [theta] * len(fields)
+        )
+        pairs = zip(fields, thetas, strict=True)
+        return float(
+            np.mean(
+                [
+                    field.log_marginal_likelihood(own, False, clone_kernel)
+                    for field, own in pairs
+                ]
+            )
+        )
+
+    def latent_mean_and_variance(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """Predict the log-odds of the second of two classes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+
+        Returns
+        -------
+        latent_mean : ndarray of shape (n_queries,)
+            Their mean.
+        latent_var : ndarray of shape (n_queries,)
+            Their variance, which includes that of the mean's coefficients.
+        """
+        if len(self._fields()) > 1:
+            raise ValueError(
+                "Returning the mean and variance of the latent function f is only "
+                f"supported for binary classification, received {self.n_classes_} classes. "
+                "Ask one of estimators_."
+            )
+        return super().latent_mean_and_variance(X)
+
+    def summary(self) -> Summary:
+        """Tabulate each field's estimates, their standard errors and the convergence.
+
+        Returns
+        -------
+        summary : str
+            Text that also displays as a table in a notebook.
+        """
+        if len(fields := self._fields()) == 1:
+            return super().summary()
+        titles = [f"{own} against the rest" for own in self.classes_]
+        if self._is_pairwise:
+            titles = [f"{b} against {a}" for a, b in combinations(self.classes_, 2)]
+        return joined(titles, [field.summary() for field in fields])
+
+    def _fields(self) -> list[Self]:
+        if not hasattr(self, "estimators_"):
+            self._fitted_model()
+            return [self]
+        for part in self.estimators_:
+            for name in CHANGEABLE:
+                setattr(part, name, getattr(self, name))
+        return self.estimators_
+
+    def _chances(self, X: ArrayLike) -> Floats:
+        fields = self._fields()
+        queries = fields[0]._queries(X)
+        return np.array(
+            [LOGIT.moments(*field._latent_moments(queries))[0] for field in fields]
+        )
+
+    def _probability_and_std(self, X: ArrayLike, index: int) -> tuple[Floats, Floats]:
+        """Describe one class's probability; of two classes, always the second's."""
+        fields = self._fields()
+        if len(fields) == 1:
+            mean, variance = LOGIT.moments(*self.latent_mean_and_variance(X))
+            return mean, np.sqrt(variance)
+        mean, queries = self.predict_proba(X)[:, index], fields[0]._queries(X)
+        # Normalising couples the fields, so their pointwise laws are sampled.
+        moments = np.array([field._latent_moments(queries) for field in fields])
+        normals = np.random.default_rng(0).normal(
+            size=(_N_DRAWS_FOR_STD, len(fields), 1)
+        )
+        draws = (
+            softmax(log_expit(moments[:, 0] + own * np.sqrt(moments[:, 1])), axis=0)[
+                index
+            ]
+            for own in normals
+        )
+        return mean, np.sqrt(sum((draw - mean) ** 2 for draw in draws) / len(normals))
+
+    def _fitted_model(self) -> LatentModel:
+        if hasattr(self, "estimators_"):
+            raise AttributeError(
+                "With more than two classes, each of estimators_ has its own field."
+            )
+        super()._fitted_model()
+        return self._model
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model") or hasattr(self, "estimators_")
