@@ -13,7 +13,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 from sklearn.utils import estimator_html_repr
 
+from sklearn_vecchia import VecchiaGaussianProcessClassifier as Classifier  # noqa: F401
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+from sklearn_vecchia import VecchiaGeneralizedRegressor as Generalized  # noqa: F401
 
 
 def noisy_matern(length_scale=0.3, nu=1.5, noise=0.1, variance=2.0):
@@ -209,3 +211,28 @@ def run_python(code, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def simulated(likelihood, n, weighted=False, shift=0.0, seed=0):
+    """Draw X, with two coordinates and a covariate, then y, weights and latent values."""
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.random((n, 2)), rng.normal(size=n)]
+    root = np.linalg.cholesky(Matern(0.3)(X[:, :2]) + 1e-9 * np.eye(n))
+    latent = root @ rng.normal(size=n) + 0.5 * X[:, 2] + 0.5 + shift
+    mean, weights = (
+        np.exp(latent),
+        rng.integers(1, 4, n) if weighted else np.ones(n, int),
+    )
+    totals = {
+        "poisson": lambda: rng.poisson(weights * mean),
+        "negative_binomial": lambda: rng.poisson(rng.gamma(weights / 0.3, 0.3 * mean)),
+        "gamma": lambda: rng.gamma(weights / 0.3, 0.3 * mean),
+        "tweedie": lambda: rng.gamma(
+            rng.poisson(2 * weights * mean**0.5), mean**0.5 / 2
+        ),
+        "binomial": lambda: rng.binomial(weights, mean / (1 + mean)),
+        "student_t": lambda: (
+            weights * latent + (0.1 * weights) ** 0.5 * rng.standard_t(4, n)
+        ),
+    }[likelihood]()
+    return X, totals / weights, weights, latent

@@ -67,10 +67,10 @@ def test_a_new_process_gives_identical_results(tmp_path):
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
 def test_the_stored_state_names_no_private_module(path):
     gp = joblib.load(path)
-    gp.sample_y(gp.X_train_)
+    gp.predict(gp.X_train_)
     texts = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(gp))}
     ours = {text for text in texts if text.startswith("sklearn_vecchia")}
-    assert "sklearn_vecchia:VecchiaGaussianProcessRegressor" in ours
+    assert f"sklearn_vecchia:{type(gp).__name__}" in ours
     assert not [name for name in ours if "._" in name]
 
 

@@ -10,7 +10,11 @@ import joblib
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from sklearn_vecchia import VecchiaGaussianProcessRegressor
+from sklearn_vecchia import (
+    VecchiaGaussianProcessClassifier,
+    VecchiaGaussianProcessRegressor,
+    VecchiaGeneralizedRegressor,
+)
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
@@ -26,9 +30,13 @@ ATTRIBUTES = [
 def results(gp, queries):
     """Compute everything that a stored model must still give."""
     found = {name: getattr(gp, name) for name in ATTRIBUTES}
-    found["mean"], found["std"] = gp.predict(queries, return_std=True)
-    found["cov"] = gp.predict(queries, return_cov=True)[1]
     found["likelihood"] = gp.log_marginal_likelihood(gp.kernel_.theta + 0.1)
+    if hasattr(gp, "predict_proba"):
+        return found | {"proba": gp.predict_proba(queries)}
+    found["mean"], found["std"] = gp.predict(queries, return_std=True)
+    if hasattr(gp, "predict_quantiles"):
+        return found | {"quantiles": gp.predict_quantiles(queries, 0.8)}
+    found["cov"] = gp.predict(queries, return_cov=True)[1]
     found["factor"] = gp.inverse_cholesky().diagonal()
     return found
 
@@ -77,6 +85,14 @@ def main():
     folder.mkdir()
     joblib.dump(elaborate, folder / "elaborate.joblib")
     others = {"default": default, **dict(one_per_solver(rng))}
+    rows = np.round(rng.random((150, 4)), 1) + 0.1
+    amounts = rng.gamma(rng.poisson(2 * rows[:, 3] * np.exp(np.sin(4 * rows[:, 0]))))
+    others["classifier"] = VecchiaGaussianProcessClassifier(covariates=[2, 3]).fit(
+        rows, np.where(amounts > 1, "wet", "dry")
+    )
+    others["generalized"] = VecchiaGeneralizedRegressor(
+        likelihood="tweedie", covariates=[2], exposure=3
+    ).fit(rows, amounts)
     for name, gp in others.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(gp))
     for name, gp in (others | {"elaborate": elaborate}).items():

@@ -1,0 +1,275 @@
+"""The classifier and the generalised regressor, against dense Laplace fits."""
+
+import numpy as np
+import pytest
+from helpers import (
+    Classifier,
+    Generalized,
+    PythonRBF,
+    brute_maxmin,
+    differences,
+    simulated,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, special, stats
+from sklearn.gaussian_process import GaussianProcessClassifier
+from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+
+from sklearn_vecchia._estimators.laplace.model import with_shapes
+from sklearn_vecchia._families import FAMILIES
+from sklearn_vecchia.diagnostics import excess_error
+
+KERNEL = C(1.5) * Matern(0.3)
+EXACT = {"n_neighbors": 200, "n_neighbors_predict": 300, "optimizer": None}
+
+
+def tweedie_log_density(y, mean, dispersion, power):
+    rate, shape = (
+        mean ** (2 - power) / dispersion / (2 - power),
+        (2 - power) / (power - 1),
+    )
+    counts = np.arange(1, 400)[:, None]
+    terms = stats.poisson.logpmf(counts, rate) + stats.gamma.logpdf(
+        np.maximum(y, 1e-300), counts * shape, scale=mean / rate / shape
+    )
+    return np.where(y > 0, special.logsumexp(terms, axis=0), -rate)
+
+
+def log_density(name, y, weights, latent, dispersion=None, **others):
+    """Use SciPy's distributions. A row is the mean of as many responses as its weight."""
+    mean, total = np.exp(latent), np.rint(y * weights)
+    if name == "poisson":
+        return stats.poisson.logpmf(total, weights * mean)
+    if name == "negative_binomial":
+        return stats.nbinom.logpmf(
+            total, weights / dispersion, 1 / (1 + dispersion * mean)
+        )
+    if name == "gamma":
+        return stats.gamma.logpdf(
+            y, weights / dispersion, scale=mean * dispersion / weights
+        )
+    if name == "tweedie":
+        return tweedie_log_density(y, mean, dispersion / weights, others["power"])
+    if name == "binomial":
+        return stats.binom.logpmf(total, weights, special.expit(latent))
+    return stats.t.logpdf(
+        y, others["degrees_of_freedom"], latent, np.sqrt(dispersion / weights)
+    )
+
+
+def dense_laplace(name, X, y, weights, design, queries, query_design, parameters):
+    """Return the log-likelihood, the coefficients with their covariance, and the moments."""
+    root = np.linalg.cholesky(KERNEL(X))
+    basis, n = np.hstack([root, design]), len(X)
+    prior = np.r_[np.ones(n), np.zeros(design.shape[1])]
+
+    def density(latent):
+        return log_density(name, y, weights, latent, **parameters)
+
+    def objective(z, h=1e-5):
+        slopes = (density(basis @ z + h) - density(basis @ z - h)) / (2 * h)
+        return z @ (prior * z) / 2 - density(
+            basis @ z
+        ).sum(), prior * z - basis.T @ slopes
+
+    found = optimize.minimize(objective, 0 * prior, jac=True, method="BFGS", tol=1e-7)
+    latent = basis @ found.x
+    bends = (
+        2 * density(latent) - density(latent + 1e-3) - density(latent - 1e-3)
+    ) / 1e-6
+    if name == "student_t":
+        freedom = parameters["degrees_of_freedom"]
+        bends = weights / parameters["dispersion"] * (freedom + 1) / (freedom + 3)
+    hessian = np.diag(prior) + basis.T * bends @ basis
+    covariance, loadings = (
+        np.linalg.inv(hessian),
+        np.linalg.solve(root, KERNEL(X, queries)).T,
+    )
+    rows = np.hstack([loadings, query_design])
+    variance = (
+        KERNEL.diag(queries)
+        - (loadings**2).sum(axis=1)
+        + np.diag(rows @ covariance @ rows.T)
+    )
+    value = -found.fun - np.linalg.slogdet(hessian[:n, :n])[1] / 2
+    return value, found.x[n:], covariance[n:, n:], rows @ found.x, variance
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_agrees_with_a_dense_fit(name, rng):
+    X, y, weights, _ = simulated(name, 70, weighted=True)
+    gp = Generalized(KERNEL, likelihood=name, covariates=[2], **EXACT).fit(
+        X, y, weights
+    )
+    queries = rng.random((9, 3))
+    value, coef, coef_cov, mean, variance = dense_laplace(
+        name,
+        X[:, :2],
+        y,
+        weights,
+        np.c_[np.ones(70), X[:, 2]],
+        queries[:, :2],
+        np.c_[np.ones(9), queries[:, 2]],
+        gp.likelihood_params_,
+    )
+    assert gp.log_marginal_likelihood() == pytest.approx(value, abs=1e-3)
+    assert_allclose([gp.intercept_, *gp.coef_], coef, atol=1e-4)
+    assert_allclose(gp.coef_cov_, coef_cov, atol=1e-4)
+    assert_allclose(gp.latent_mean_and_variance(queries), [mean, variance], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        *((name, KERNEL) for name in FAMILIES),
+        ("gamma", C() * PythonRBF(0.1) + WhiteKernel(0.1)),
+    ],
+)
+def test_gradients_agree_with_finite_differences(name, kernel):
+    X, y, weights, _ = simulated(name, 150, weighted=True)
+    X[100:, :2] = X[:50, :2]
+    gp = Generalized(
+        kernel,
+        likelihood=name,
+        covariates=[2],
+        n_neighbors=8,
+        optimizer=None,
+        approximation_tol=None,
+    )
+    model = gp.fit(X, y, weights)._model
+    whole, solver = (
+        with_shapes(kernel, FAMILIES[name], model.data.dataset),
+        model.solver(),
+    )
+    expected = differences(
+        lambda theta: solver.evaluate(whole.clone_with_theta(theta)).value,
+        whole.theta,
+        1e-3,
+    )
+    assert_allclose(
+        solver.evaluate(whole, True).gradient, expected, rtol=2e-3, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "kernel", [KERNEL, C(3.0) * RBF([0.2, 0.4]), KERNEL + WhiteKernel(0.5)]
+)
+def test_with_all_neighbors_the_classifier_is_scikit_learns(kernel, rng):
+    (X, y, *_), queries = simulated("binomial", 120), rng.random((20, 2))
+    X[110:] = X[:10]
+    ours = Classifier(kernel, mean="zero", **EXACT).fit(X[:, :2], y)
+    theirs = GaussianProcessClassifier(kernel, optimizer=None).fit(X[:, :2], y)
+    for found, expected in zip(
+        *(
+            gp.log_marginal_likelihood(kernel.theta + 0.2, True)
+            for gp in (ours, theirs)
+        ),
+        strict=True,
+    ):
+        assert_allclose(found, expected, atol=1e-6)
+    assert_allclose(
+        ours.predict_proba(queries), theirs.predict_proba(queries), atol=1e-3
+    )
+    if hasattr(theirs, "latent_mean_and_variance"):
+        assert_allclose(
+            ours.latent_mean_and_variance(queries),
+            theirs.latent_mean_and_variance(queries),
+            atol=1e-6,
+        )
+
+
+@pytest.mark.parametrize("multi_class", ["one_vs_rest", "one_vs_one"])
+def test_many_classes_are_combined_as_in_scikit_learn(multi_class, rng):
+    X, queries = rng.random((90, 2)), rng.random((200, 2))
+    y = np.array(["a", "b", "c"])[
+        (3 * X[:, 0] + rng.normal(0, 0.3, 90)).clip(0, 2).astype(int)
+    ]
+    ours = Classifier(KERNEL, mean="zero", multi_class=multi_class, **EXACT).fit(X, y)
+    theirs = GaussianProcessClassifier(
+        KERNEL, optimizer=None, multi_class=multi_class
+    ).fit(X, y)
+    assert np.mean(ours.predict(queries) == theirs.predict(queries)) > 0.98
+    for theta in (None, KERNEL.theta + 0.3, np.linspace(-1, 0, 6)):
+        assert ours.log_marginal_likelihood(theta) == pytest.approx(
+            theirs.log_marginal_likelihood(theta)
+        )
+    assert hasattr(ours, "predict_proba") == (multi_class == "one_vs_rest")
+    assert "c against" in ours.summary()
+    if multi_class == "one_vs_rest":
+        assert_allclose(
+            ours.predict_proba(queries), theirs.predict_proba(queries), atol=1e-3
+        )
+        assert_allclose(
+            ours.sample_proba(queries, 2000).mean(axis=2),
+            ours.predict_proba(queries),
+            atol=0.04,
+        )
+    assert not hasattr(ours.fit(X, y == "a"), "estimators_")
+
+
+def test_the_default_classifier_is_near_the_exact_one(rng):
+    (X, y, *_), queries = simulated("binomial", 1200), rng.random((100, 2))
+    ours = Classifier(C(4.0) * RBF(0.2), mean="zero", optimizer=None).fit(X[:, :2], y)
+    theirs = GaussianProcessClassifier(ours.kernel, optimizer=None).fit(X[:, :2], y)
+    gaps = ours.predict_proba(queries) - theirs.predict_proba(queries)
+    assert np.sqrt(np.mean(gaps**2)) < 0.01
+    assert excess_error(ours, queries[:10]).max() < 0.1
+    assert_array_equal(ours.predict_proba(queries[:3]), ours.predict_proba(queries)[:3])
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("negative_binomial", {"dispersion": 0.3}),
+        ("gamma", {"dispersion": 0.3}),
+        ("tweedie", {"dispersion": 1.0, "power": 1.5}),
+        ("student_t", {"dispersion": 0.1, "degrees_of_freedom": 4.0}),
+    ],
+)
+def test_parameters_are_recovered(name, truth):
+    X, y, *_ = simulated(name, 1500)
+    gp = Generalized(
+        C() * Matern(), likelihood=name, covariates=[2], n_neighbors=15
+    ).fit(X, y)
+    assert gp.likelihood_params_ == pytest.approx(truth, rel=0.25)
+    assert abs(gp.coef_[0] - 0.5) < 3 * gp.coef_cov_[1, 1] ** 0.5
+    assert abs(gp.kernel_.theta[1] - np.log(0.3)) < 3 * gp.theta_cov_[1, 1] ** 0.5 < 1.5
+    assert "likelihood.dispersion" in gp.summary()
+
+
+@pytest.mark.parametrize("shift", [0, 9])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_moments_and_quantiles_are_those_of_the_draws(name, shift):
+    X, y, *_ = simulated(name, 50, shift=0 if name == "binomial" else shift)
+    gp = Generalized(KERNEL, likelihood=name, covariates=[2], optimizer=None).fit(X, y)
+    queries, levels = (
+        np.array([[0.5, 0.5, 0], [1.1, 1.1, 0.3]]),
+        np.array([0.05, 0.5, 0.9]),
+    )
+    for include_noise in (False, True):
+        draws = gp.sample_y(queries, 200_000, include_noise=include_noise)
+        mean, std = gp.predict(queries, True, include_noise=include_noise)
+        assert_allclose(draws.mean(axis=1), mean, rtol=0.02, atol=0.02)
+        assert_allclose(draws.std(axis=1), std, rtol=0.1)
+    found = gp.predict_quantiles(queries, levels)[:, None]
+    assert ((draws[..., None] <= found).mean(axis=1) > levels - 0.005).all()
+    assert ((draws[..., None] < found).mean(axis=1) < levels + 0.005).all()
+
+
+def test_the_order_is_that_of_the_users_rows():
+    X, y, *_ = simulated("poisson", 100)
+    gp = Generalized(KERNEL, optimizer=None).fit(X, y)
+    assert_array_equal(gp.order_, brute_maxmin(X))
+
+
+def test_an_exposure_is_a_weight_on_a_rate(rng):
+    X, area = rng.random((200, 2)), rng.uniform(0.5, 9, 200)
+    y = rng.poisson(area * np.exp(np.sin(5 * X[:, 0])))
+    gp = Generalized(KERNEL, exposure=2, optimizer=None).fit(np.c_[X, area], y)
+    rates = Generalized(KERNEL, optimizer=None).fit(X, y / area, area)
+    assert_allclose(gp.predict(np.c_[X, area]), area * rates.predict(X), rtol=1e-4)
+    idle = [[0.5, 0.5, 0.0]]
+    assert not np.any(
+        [*gp.predict(idle, True), gp.predict_quantiles(idle, 0.9), gp.sample_y(idle)[0]]
+    )
