@@ -13,7 +13,7 @@ AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+pop
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
-	bench-tables bench-optima \
+	bench-tables bench-optima bench-laplace \
 	paper clean
 .PRECIOUS: $(VENV)/with-%
 
@@ -74,6 +74,9 @@ bench-compatibility: $(VENV)/with-bench
 
 bench-tables: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.tables $(ARGS)
+
+bench-laplace: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.laplace $(ARGS)
 
 bench-optima: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima
