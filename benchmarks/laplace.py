@@ -256,7 +256,7 @@ def large_fit(n: int, is_binary: bool) -> tuple[float, float]:
     frequencies = rng.normal(size=(2, 60)) / np.sqrt(rng.chisquare(3, 60) / 3) / 0.01
     field = sum(np.cos(X @ own + rng.uniform(0, 7)) for own in frequencies.T) / 4
     y = rng.random(n) < expit(field) if is_binary else field + rng.normal(0, 0.1, n)
-    gp = Classifier() if is_binary else Vecchia()
+    gp = Classifier() if is_binary else Vecchia(approximation_tol=None)
     clone(gp).fit(X[:5000], y[:5000])
     return timed(lambda: gp.fit(X, y))[0], resource.getrusage(
         resource.RUSAGE_SELF
@@ -264,7 +264,7 @@ def large_fit(n: int, is_binary: bool) -> tuple[float, float]:
 
 
 def scaling() -> None:
-    """Default fits in two dimensions, each in a new process."""
+    """Default kernels in two dimensions, each in a new process. The Gaussian is unrefined."""
     rows = []
     for n, is_binary in [(10**5, True), (10**6, True), (10**6, False)]:
         with running(None) as run:

@@ -56,7 +56,7 @@ class Precision:
 
     def log_determinant_derivatives(self) -> tuple[Rows, Floats]:
         """Differentiate `log_determinant` by the entries of L, and by the weights."""
-        by_remainder, by_prior = np.empty((2, len(self.prior.entries)))
+        by_remainder, by_prior = (np.empty(len(self.prior.entries)) for _ in range(2))
         by_weights, spread = (
             np.empty(len(self.weights)),
             np.zeros((len(self.weights), 4)),

@@ -24,7 +24,7 @@ from .solver import LaplaceSolver
 
 _NUGGET, _EXACT_NUGGET = 1e-6, 1e-8  # relative to the latent scale
 _BYTES_PER_LINK = 80
-_PILOT_ROWS, _PATCH_SIZE = 4000, 100
+_PILOT_ROWS, _PATCH_SIZE = (4000, 30_000), 100
 _FEW_COLUMNS = 3
 
 
@@ -80,11 +80,9 @@ class Builder:
     def pilot_for(self, dataset: Dataset, kernel: Kernel) -> Pilot:
         """Use few neighbours, and scattered rows with some dense patches."""
         n_rows, count = len(dataset), 7 if dataset.n_columns <= _FEW_COLUMNS else 15
-        if n_rows > _PILOT_ROWS:
+        if n_rows > (size := int(np.clip(n_rows // 25, *_PILOT_ROWS))):
             # The sample only picks a start, so a fixed seed makes every fit reproducible.
-            rows = np.random.default_rng(0).choice(
-                n_rows, _PILOT_ROWS // 2, replace=False
-            )
+            rows = np.random.default_rng(0).choice(n_rows, size // 2, replace=False)
             metric = Metric.of(without_shapes(kernel)[0], dataset.n_columns).steadied()
             points = metric(dataset.coordinates)
             centers = points[rows[: len(rows) // _PATCH_SIZE]]
