@@ -264,7 +264,7 @@ def large_fit(n: int, is_binary: bool) -> tuple[float, float]:
 
 
 def scaling() -> None:
-    """Default kernels in two dimensions, each in a new process. The Gaussian is unrefined."""
+    """Default kernels in two dimensions, each in a new process; the Gaussian unrefined."""
     rows = []
     for n, is_binary in [(10**5, True), (10**6, True), (10**6, False)]:
         with running(None) as run:

@@ -1,6 +1,18 @@
 """Kernels that scikit-learn lacks. All work in its exact regressor too."""
 
+from ._categorical import Categorical
+from ._gneiting import Gneiting
 from ._matern import AnisotropicMatern, Matern, SpaceTimeMatern
 from ._selection import Columns
+from ._varying import NonstationaryMatern, VaryingNoise
 
-__all__ = ["AnisotropicMatern", "Columns", "Matern", "SpaceTimeMatern"]
+__all__ = [
+    "AnisotropicMatern",
+    "Categorical",
+    "Columns",
+    "Gneiting",
+    "Matern",
+    "NonstationaryMatern",
+    "SpaceTimeMatern",
+    "VaryingNoise",
+]

@@ -119,3 +119,11 @@ def rotated(length_scale: Any, radians: Floats, n_columns: int) -> Geometry:
         rotation = turn @ rotation
     derivatives = unrotated.derivatives | {"angle": by_angle[::-1]}
     return Geometry(scales, derivatives, rotation=rotation)
+
+
+def both_sides(X: Any, Y: Any, eval_gradient: bool) -> tuple[Floats, Floats]:
+    """Read the arguments of a kernel's call."""
+    if eval_gradient and Y is not None:
+        raise ValueError("Gradient can only be evaluated when Y is None.")
+    rows = np.atleast_2d(np.asarray(X, dtype=float))
+    return rows, rows if Y is None else np.atleast_2d(np.asarray(Y, dtype=float))

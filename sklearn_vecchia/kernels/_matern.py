@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +17,13 @@ from sklearn.gaussian_process.kernels import (
 from .._compiled.jit import Floats
 from .._public import StoredByPublicName
 from . import _geometry as geometry
+from ._linear import PartlyLinear
 from ._matern_table import LARGEST_NU, SMALLEST_NU, matern_terms
 
 Bounds: TypeAlias = ArrayLike | str
 
 # From nanometres in metres to decades in nanoseconds.
-_ANY_UNIT = (1e-12, 1e20)
+ANY_UNIT = (1e-12, 1e20)
 
 
 def checked_nu(nu: Any) -> float:
@@ -38,6 +39,8 @@ def checked_nu(nu: Any) -> float:
 
 
 def _format(value: Any) -> str:
+    if isinstance(value, str):
+        return repr(value)
     numbers = ", ".join(f"{number:.3g}" for number in np.ravel(value))
     return numbers if np.size(value) == 1 else f"[{numbers}]"
 
@@ -117,8 +120,21 @@ class _MaternFamily(
         return checked_nu(self.nu)
 
     def __repr__(self) -> str:
-        names = ("length_scale", "time_scale", "angle", "nu")
-        values = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        names = (
+            "length_scale",
+            "time_scale",
+            "angle",
+            "nu",
+            "alpha",
+            "interaction",
+            "drift",
+            "n_basis",
+        )
+        values = {
+            name: getattr(self, name)
+            for name in names
+            if getattr(self, name, None) is not None
+        }
         parts = [f"{name}={_format(value)}" for name, value in values.items()]
         if isinstance(self, _OnAnyMetric) and self.metric != "euclidean":
             parts.append(f"metric={self.metric!r}, radius={self.radius:g}")
@@ -177,7 +193,7 @@ class Matern(_OnAnyMetric):
     def __init__(
         self,
         length_scale: ArrayLike = 1.0,
-        length_scale_bounds: Bounds = _ANY_UNIT,
+        length_scale_bounds: Bounds = ANY_UNIT,
         nu: float = 1.5,
         nu_bounds: Bounds = "fixed",
         metric: str = "euclidean",
@@ -227,13 +243,13 @@ class SpaceTimeMatern(_OnAnyMetric):
     def __init__(
         self,
         length_scale: ArrayLike = 1.0,
-        length_scale_bounds: Bounds = _ANY_UNIT,
+        length_scale_bounds: Bounds = ANY_UNIT,
         nu: float = 1.5,
         nu_bounds: Bounds = "fixed",
         metric: str = "euclidean",
         radius: float = 1.0,
         time_scale: float = 1.0,
-        time_scale_bounds: Bounds = _ANY_UNIT,
+        time_scale_bounds: Bounds = ANY_UNIT,
     ) -> None:
         self.length_scale = length_scale
         self.length_scale_bounds = length_scale_bounds
@@ -257,7 +273,7 @@ class SpaceTimeMatern(_OnAnyMetric):
         return geometry.with_time(super()._geometry(n_columns - 1), self.time_scale)
 
 
-class AnisotropicMatern(_MaternFamily):
+class AnisotropicMatern(PartlyLinear, _MaternFamily):
     """Matérn correlation with a length scale along each of two or three rotated axes.
 
     Parameters
@@ -290,10 +306,12 @@ class AnisotropicMatern(_MaternFamily):
     array([[0.868, 0.243]])
     """
 
+    _linear_units: ClassVar[dict[str, float]] = {"angle": np.pi / 180}
+
     def __init__(
         self,
         length_scale: ArrayLike = (1.0, 1.0),
-        length_scale_bounds: Bounds = _ANY_UNIT,
+        length_scale_bounds: Bounds = ANY_UNIT,
         nu: float = 1.5,
         nu_bounds: Bounds = "fixed",
         angle: ArrayLike = 0.0,
@@ -313,39 +331,8 @@ class AnisotropicMatern(_MaternFamily):
             "angle", "numeric", self.angle_bounds, len(self._radians())
         )
 
-    @property
-    def theta(self) -> Floats:
-        """The free hyperparameters: angles in radians, then logarithms of the rest."""
-        parts = [
-            self._radians()
-            if spec.name == "angle"
-            else np.log(getattr(self, spec.name))
-            for spec in self._free()
-        ]
-        return np.hstack([np.empty(0), *parts])
-
-    @theta.setter
-    def theta(self, theta: Floats) -> None:
-        sizes = [spec.n_elements for spec in self._free()]
-        if len(theta) != sum(sizes):
-            raise ValueError(f"theta must have {sum(sizes)} entries, got {len(theta)}.")
-        for spec, part in zip(
-            self._free(), np.split(theta, np.cumsum(sizes)), strict=False
-        ):
-            value = np.degrees(part) if spec.name == "angle" else np.exp(part)
-            setattr(self, spec.name, value if len(value) > 1 else value[0])
-
-    @property
-    def bounds(self) -> Floats:
-        """The limits of `theta`, of shape (n_dims, 2)."""
-        parts = [
-            np.radians(spec.bounds) if spec.name == "angle" else np.log(spec.bounds)
-            for spec in self._free()
-        ]
-        return np.vstack(parts) if parts else np.array([])
-
-    def _free(self) -> list[Hyperparameter]:
-        return [spec for spec in self.hyperparameters if not spec.fixed]
+    def _linear_theta(self, name: str) -> Floats:
+        return self._radians()
 
     def _radians(self) -> Floats:
         count = 3 if np.size(self.length_scale) == 3 else 1
