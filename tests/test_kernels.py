@@ -25,7 +25,16 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from sklearn.metrics.pairwise import haversine_distances
 
 from sklearn_vecchia._covariance.lowering import lower
-from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
+from sklearn_vecchia.kernels import (
+    AnisotropicMatern,
+    Categorical,
+    Columns,
+    Gneiting,
+    Matern,
+    NonstationaryMatern,
+    SpaceTimeMatern,
+    VaryingNoise,
+)
 
 FREE = (0.1, 9.0)
 OURS = [
@@ -42,10 +51,39 @@ OURS = [
     Columns(AnisotropicMatern([0.3, 0.8], angle=-25.0, nu_bounds=FREE), [2, 0]),
     AnisotropicMatern([0.3, 0.8, 1.5], angle=[20.0, -40.0, 75.0], nu=0.5),
     AnisotropicMatern([0.3, 0.8, 1.5], "fixed", angle=20.0),
+    Gneiting(0.4, time_scale=0.7, nu=0.5),
+    Gneiting([0.4, 0.9], nu=0.8, nu_bounds=FREE, alpha=0.4, drift=[0.5, -1.0]),
+    Gneiting(0.01, metric="chordal", interaction=0.9, drift=[0.0, 0.3, -0.2]),
+    NonstationaryMatern(0.4),
+    NonstationaryMatern(
+        [0.4, 0.6, 0.9],
+        nu=0.8,
+        nu_bounds=FREE,
+        n_basis=8,
+        domain=[[0.1, 0.9]] * 3,
+        coefficients=np.sin(np.arange(16.0)) / 3,
+    ),
+    Columns(
+        NonstationaryMatern(
+            0.01,
+            metric="chordal",
+            n_basis=2,
+            domain=[[0.9, 1], [0, 0.02], [0, 0.02]],
+            coefficients=[0.4, -0.3, 0.2, 0.5],
+        ),
+        [0, 1],
+    ),
     Columns(Columns(RBF([0.3, 0.6]), slice(0, 2)) + DotProduct(0.5), [2, 1, 0]),
 ]
 COMPILED = [
     *OURS,
+    RBF(0.5)
+    + Columns(
+        VaryingNoise(0.3, n_basis=3, domain=[[0, 1]], coefficients=[0.5, -0.4, 0.2]), 1
+    ),
+    C(2.0) * Gneiting(0.4) * C(0.5) * RBF(2.0)
+    + C(0.2) * VaryingNoise(n_basis=1, domain=[[0, 1]] * 3),
+    C(0.5) * Columns(Categorical(), 0) * RBF(0.5) + RBF(0.2),
     C(2.0),
     White(0.7),
     RBF([0.3, 0.5, 0.9]) * C(2.0) * C(0.7),

@@ -31,6 +31,7 @@ _PLAIN = {
         sk.ExpSineSquared,
         ours.Matern,
         ours.SpaceTimeMatern,
+        ours.Categorical,
     )
 }
 
@@ -80,6 +81,8 @@ class Leaf:
         kernel, n_columns = self.kernel, len(self.columns)
         if isinstance(kernel, OUR_MATERNS):
             return kernel._geometry(n_columns)
+        if isinstance(kernel, ours.Categorical):
+            return Geometry(np.ones(n_columns))
         if isinstance(kernel, sk.ExpSineSquared):
             return euclidean(kernel.periodicity, n_columns, "periodicity")
         if isinstance(kernel, sk.RBF | sk.RationalQuadratic):
@@ -214,6 +217,12 @@ def is_noise(term: Node) -> bool:
     factors = parts(term, Product)
     kinds = {type(part.kernel) if isinstance(part, Leaf) else None for part in factors}
     return kinds - {sk.ConstantKernel} == {sk.WhiteKernel}
+
+
+def has_noise(term: Node) -> bool:
+    """Tell whether a term is white noise, of any level."""
+    factors = [part for part in parts(term, Product) if isinstance(part, Leaf)]
+    return is_noise(term) or any(part.is_a(ours.VaryingNoise) for part in factors)
 
 
 def signal_terms(root: Node) -> list[Node]:

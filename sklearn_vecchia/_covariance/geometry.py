@@ -8,15 +8,18 @@ import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
+from ..kernels import Categorical, VaryingNoise
 from ..kernels._geometry import Geometry, unit_sphere
-from .expression import Leaf, Node, Shapes, leaves, parse, signal_terms
+from .expression import Leaf, Node, Shapes, has_noise, leaves, parse, signal_terms
 
 # (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
 Feature: TypeAlias = tuple[int, ...]
 
+_BETWEEN_GROUPS = 1e-6  # the scale of a code
 _FARTHEST = 1e100  # the most that the steps accept
 # Roughly a change of a quarter in the ratio of two length scales.
 _TOLERATED_DISTORTION = 0.08
+_FAINT = 1e-3
 _FEW_AXES = 3  # among more, which points are nearest matters less
 
 
@@ -42,7 +45,11 @@ def embed(coordinates: Floats, features: list[Feature]) -> Floats:
 
 def has_one_scale(root: Node) -> bool:
     """Tell whether hyperparameters can only stretch the metric evenly."""
-    geometries = [leaf.geometry() for leaf in leaves(root) if features_of(leaf, None)]
+    geometries = [
+        leaf.geometry()
+        for leaf in leaves(root)
+        if features_of(leaf, None) and not leaf.is_a(Categorical, VaryingNoise)
+    ]
     if len(geometries) != 1 or geometries[0] is None:
         return False
     return sum(map(len, geometries[0].derivatives.values())) == 1
@@ -72,7 +79,33 @@ class Metric:
 
     @classmethod
     def of(cls, kernel: sk.Kernel, n_columns: int) -> Self:
-        return cls.of_leaves(leaves(parse(kernel, n_columns)), range(n_columns))
+        return cls.of_root(parse(kernel, n_columns), n_columns)
+
+    @classmethod
+    def of_root(cls, root: Node, n_columns: int) -> Self:
+        """Keep groups apart only if no term ties them together."""
+        owners, terms = (
+            leaves(root),
+            [term for term in signal_terms(root) if not has_noise(term)],
+        )
+        grouped = [
+            {
+                column
+                for leaf in leaves(term)
+                if leaf.is_a(Categorical)
+                for column in leaf.columns
+            }
+            for term in terms
+        ]
+        if any(grouped):
+            apart = set.intersection(*grouped)
+            others = [
+                leaf
+                for leaf in owners
+                if not leaf.is_a(Categorical) or apart.issuperset(leaf.columns)
+            ]
+            owners = others if any(leaf.geometry() for leaf in others) else owners
+        return cls.of_leaves(owners, range(n_columns))
 
     @classmethod
     def of_leaves(cls, owners: list[Leaf], default_columns: Iterable[int]) -> Self:
@@ -83,7 +116,7 @@ class Metric:
             geometry = leaf.geometry()
             features = features_of(leaf, geometry)
             if geometry is None:
-                if not leaf.is_a(sk.DotProduct):
+                if not leaf.is_a(sk.DotProduct, VaryingNoise):
                     unscaled.update(features)
             elif geometry.rotation is not None:
                 rotated.append((leaf.columns, geometry))
@@ -92,6 +125,8 @@ class Metric:
                 if isinstance(leaf.kernel, sk.ExpSineSquared):
                     # It starts out as an RBF of this scale.
                     scales = scales * leaf.kernel.length_scale / (2 * np.pi)
+                if leaf.is_a(Categorical):
+                    scales = scales * _BETWEEN_GROUPS
                 for feature, scale in zip(features, scales, strict=True):
                     shortest[feature] = min(scale, shortest.get(feature, np.inf))
         shortest = dict.fromkeys(unscaled, 1.0) | shortest
@@ -134,12 +169,13 @@ class View:
 
     metric: Metric
     cycles: list[tuple[int, float, float]]  # column, period and length scale
+    tiebreak: Metric | None = None
 
     @classmethod
     def of_terms(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:
         """List the terms that tie together points which are far apart in the metric."""
         root = parse(kernel, n_columns)
-        whole, views = Metric.of_leaves(leaves(root), range(n_columns)), []
+        whole, views = Metric.of_root(root, n_columns), []
         for term in signal_terms(root):
             periodic = [
                 leaf
@@ -154,12 +190,30 @@ class View:
                 for leaf in periodic
                 for column in leaf.columns
             ]
-            if cycles or set() < metric.columns < whole.columns:
+            if groups := [leaf for leaf in leaves(term) if leaf.is_a(Categorical)]:
+                # Among a group's rows, those that share the rest of the field say most.
+                within = Metric.of_leaves(groups, [])
+                if (
+                    not within.columns <= whole.columns
+                    or metric.columns < whole.columns
+                ):
+                    views.append(
+                        cls(
+                            metric,
+                            cycles,
+                            None
+                            if len(metric.columns) > len(within.columns)
+                            else whole,
+                        )
+                    )
+            elif cycles or set() < metric.columns < whole.columns:
                 views.append(cls(metric, cycles))
         return views
 
     def __call__(self, coordinates: Floats) -> Floats:
         axes = [self.metric(coordinates)]
+        if self.tiebreak is not None:
+            axes.append(_FAINT * self.tiebreak(coordinates))
         for column, period, length_scale in self.cycles:
             angle = 2 * np.pi * (coordinates[:, [column]] / period % 1)
             axes += [np.cos(angle) / length_scale, np.sin(angle) / length_scale]

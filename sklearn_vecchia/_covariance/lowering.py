@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from .. import kernels as ours
 from .._compiled.algebra.likelihood import N_DIAGONAL_DIRECTIONS, NUGGET, SIGNAL
 from .._compiled.covariance import families
 from .._compiled.covariance import program as machine
 from .._compiled.covariance.program import UNUSED, Program
+from .._compiled.covariance.warped import N_SOURCES
 from .._compiled.jit import Floats
 from .._compiled.vectors.operations import aligned_zeros
 from ..kernels._geometry import Form, Geometry, positive_numbers
@@ -36,6 +38,7 @@ from .expression import (
     signal_terms,
 )
 from .geometry import Feature, features_of
+from .warps import WARPED, Element, warp_of
 
 _CLOSED_FORMS = {
     0.5: families.EXPONENTIAL,
@@ -51,7 +54,9 @@ _COMPILED_LEAVES = (
     sk.Matern,
     sk.RationalQuadratic,
     sk.ExpSineSquared,
+    ours.Categorical,
     *OUR_MATERNS,
+    *WARPED,
 )
 # Compiled code rounds far tails to zero, which a smaller power would magnify.
 _SMALLEST_EXPONENT = 0.4
@@ -74,6 +79,10 @@ class LoweredKernel:
     fallback: sk.Kernel | None  # called once per block, if the kernel is not compiled
     is_latent: bool
     is_adjoint: bool
+
+    @property
+    def is_warped(self) -> bool:
+        return bool(self.program.steps["operation"].max() >= machine.GNEITING)
 
 
 def lower(
@@ -116,7 +125,9 @@ def lower(
 def uniform_noise(kernel: sk.Kernel, n_columns: int) -> float | None:
     """Return the kernel's white noise, or None if it may vary from place to place."""
     lowered = lower(kernel, n_columns)
-    is_nested = (lowered.program.steps["operation"] == machine.WHITE).any()
+    is_nested = np.isin(
+        lowered.program.steps["operation"], [machine.WHITE, machine.VARYING_NOISE]
+    ).any()
     return None if is_nested or lowered.fallback is not None else lowered.program.nugget
 
 
@@ -157,7 +168,8 @@ class _Builder:
         self.adjoint = adjoint
         self.steps: list[dict[str, float]] = []
         self.projections: list[tuple[int, int, float, bool]] = []
-        self.forms: list[Form] = []
+        self.forms: list[tuple[int, int, int, int]] = []  # form, source
+        self.numbers: list[float] = []
         self.directions: list[tuple[int, int, int, int]] = []  # plane, form
         self.tables: list[Floats] = []
         self.chain_rule: list[tuple[int, int, float]] = []  # slot, direction, weight
@@ -197,7 +209,8 @@ class _Builder:
             [tuple(step.get(name, UNUSED) for name in fields) for step in self.steps],
             machine.STEP,
         )
-        stack_size = int(steps["target"].max()) + 2
+        n_spare = np.where(steps["operation"] >= machine.GNEITING, N_SOURCES, 1)
+        stack_size = int((steps["target"] + n_spare).max()) + 1
         for name in _PLANE_FIELDS:
             steps[name][steps[name] != UNUSED] += stack_size
         directions = np.array(self.directions, np.int64).reshape(-1, 4)
@@ -208,9 +221,10 @@ class _Builder:
         return Program(
             steps=steps,
             projections=np.array(self.projections, machine.PROJECTION),
-            forms=np.array(self.forms, np.int64).reshape(-1, 3),
+            forms=np.array(self.forms, np.int64).reshape(-1, 4),
             directions=directions,
             tables=tables,
+            numbers=np.array(self.numbers, float),
             nugget=self.nugget,
             n_axes=self.n_axes,
             first_derivative_plane=stack_size,
@@ -237,11 +251,13 @@ class _Builder:
         self.n_derivatives += 1
         return self.n_derivatives - 1
 
-    def _new_direction(self, weights: dict[int, float], form: Form) -> None:
-        """Differentiate in the next plane, times a form if its count is not zero."""
+    def _new_direction(
+        self, weights: dict[int, float], form: Form, source: int = 0
+    ) -> None:
+        """Differentiate in the next plane, or a later source, times any form."""
         direction = N_DIAGONAL_DIRECTIONS + len(self.directions)
         self.chain_rule += [(slot, direction, own) for slot, own in weights.items()]
-        self.directions.append((self.n_derivatives, *form))
+        self.directions.append((self.n_derivatives + source, *form))
 
     def _add(self, node: Node, target: int) -> None:
         if isinstance(node, Sum):
@@ -295,6 +311,9 @@ class _Builder:
             )
 
     def _add_leaf(self, leaf: Leaf, target: int, amplitude: float) -> None:
+        if leaf.is_a(*WARPED):
+            self._add_warped(leaf, target, amplitude)
+            return
         geometry = leaf.geometry()
         fields: dict[str, Any] = {"amplitude": amplitude, "first_axis": self.n_axes}
         fields["n_axes"] = self._add_axes(leaf, geometry)
@@ -310,52 +329,113 @@ class _Builder:
             )
             return
 
-        family, shape, shape_name = _family(leaf)
-        if family == families.TABULATED:
-            fields["table_start"] = 2 * families.TABLE_SIZE * len(self.tables)
-            self.tables.append(matern_tables(shape))
+        shape_name = self._add_family(leaf, fields)
         fields["shape_plane"] = self._new_plane(self._free_slots([leaf], shape_name))
 
-        users: dict[Form, dict[int, float]] = {}
-        for name, elements in geometry.derivatives.items():
+        elements = {
+            name: [
+                {(0, form): weight for form, weight in own.items()} for own in listed
+            ]
+            for name, listed in geometry.derivatives.items()
+        }
+        self._add_forms(leaf, elements, 1, fields)
+        self._step(machine.STATIONARY, target, **fields)
+
+    def _add_warped(self, leaf: Leaf, target: int, amplitude: float) -> None:
+        warp, is_noise = warp_of(leaf), leaf.is_a(ours.VaryingNoise)
+        fields: dict[str, Any] = {
+            "amplitude": 0.0
+            if is_noise and self.latent
+            else amplitude * warp.amplitude,
+            "first_axis": self.n_axes,
+            "n_axes": warp.n_axes,
+            "first_number": len(self.numbers),
+        }
+        self.numbers += warp.numbers.tolist()
+        self._project(leaf, warp.relative, is_centered=True)
+        self._project(leaf, warp.absolute, is_centered=False)
+        self.n_axes += warp.n_scratch_axes
+        if not is_noise:
+            self._add_family(leaf, fields)
+        self._add_forms(leaf, warp.derivatives, N_SOURCES, fields)
+        self._step(warp.operation, target, **fields)
+
+    def _add_family(self, leaf: Leaf, fields: dict[str, Any]) -> str:
+        """Fill in a step's family, and return the name of its shape parameter."""
+        fields["family"], fields["shape"], name = _family(leaf)
+        if fields["family"] == families.TABULATED:
+            fields["table_start"] = 2 * families.TABLE_SIZE * len(self.tables)
+            self.tables.append(matern_tables(fields["shape"]))
+        return name
+
+    def _add_forms(
+        self,
+        leaf: Leaf,
+        elements: dict[str, list[Element]],
+        n_sources: int,
+        fields: dict[str, Any],
+    ) -> None:
+        """Give each form in use a plane or, in an adjoint, each of the leaf's sources."""
+        users: dict[tuple[int, Form], dict[int, float]] = {}
+        for name, listed in elements.items():
             for slot, element in zip(
-                self._free_slots([leaf], name), elements, strict=False
+                self._free_slots([leaf], name), listed, strict=False
             ):
-                for form, weight in element.items():
-                    users.setdefault(form, {})[slot] = weight
+                for key, weight in element.items():
+                    users.setdefault(key, {})[slot] = weight
         fields["first_plane"], first_axis = self.n_derivatives, fields["first_axis"]
         if self.adjoint and users:
-            for (left, right, count), weights in users.items():
+            # A source is weighted once, for all the directions that follow in a run.
+            for (source, (left, right, count)), weights in sorted(users.items()):
                 self._new_direction(
-                    weights, (first_axis + left, first_axis + right, count)
+                    weights, (first_axis + left, first_axis + right, count), source
                 )
-            self.n_derivatives += 1
+            self.n_derivatives += n_sources
         else:
             fields["first_form"] = len(self.forms)
-            for form, weights in users.items():
-                self.forms.append(form)
+            for (source, form), weights in users.items():
+                self.forms.append((*form, source))
                 self._new_direction(weights, (0, 0, 0))
                 self.n_derivatives += 1
         fields["last_plane"] = self.n_derivatives
-        self._step(machine.STATIONARY, target, family=family, shape=shape, **fields)
 
     def _add_axes(self, leaf: Leaf, geometry: Geometry | None) -> int:
-        features = [self.features.index(item) for item in features_of(leaf, geometry)]
-        matrix = np.eye(len(features))
+        matrix = np.eye(len(features_of(leaf, geometry)))
         if geometry is not None:
             matrix = (
                 matrix if geometry.rotation is None else geometry.rotation
             ) / geometry.scales
+        self._project(leaf, matrix, is_centered=geometry is not None, geometry=geometry)
+        return len(matrix)
+
+    def _project(
+        self,
+        leaf: Leaf,
+        matrix: Floats,
+        is_centered: bool,
+        geometry: Geometry | None = None,
+    ) -> None:
+        features = [
+            self.features.index(item)
+            for item in features_of(leaf, geometry or leaf.geometry())
+        ]
         for source, axis in zip(*np.nonzero(matrix), strict=True):
-            term = (self.n_axes + axis, features[source], matrix[source, axis])
-            self.projections.append((*term, geometry is not None))
-        self.n_axes += len(features)
-        return len(features)
+            self.projections.append(
+                (
+                    self.n_axes + axis,
+                    features[source],
+                    matrix[source, axis],
+                    is_centered,
+                )
+            )
+        self.n_axes += matrix.shape[1]
 
 
 def _family(leaf: Leaf) -> tuple[int, float, str]:
     """Return a stationary leaf's family, its shape parameter and that parameter's name."""
     kernel = leaf.kernel
+    if leaf.is_a(ours.Categorical):
+        return families.EQUALITY, 0.0, ""
     if leaf.is_a(sk.RationalQuadratic):
         if np.size(kernel.length_scale) > 1:
             raise ValueError("RationalQuadratic takes a single length_scale.")
@@ -369,7 +449,7 @@ def _family(leaf: Leaf) -> tuple[int, float, str]:
         if len(shape) > 1:
             raise ValueError("ExpSineSquared takes a single length_scale.")
         return families.PERIODIC, shape.item(), "length_scale"
-    if leaf.is_a(*OUR_MATERNS):
+    if isinstance(kernel, OUR_MATERNS):
         nu = kernel._checked_nu()
     else:
         nu = checked_nu(getattr(kernel, "nu", math.inf))

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
+from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from .._backends import THREADS, Backend, spans
 from .._compiled.algebra.blocks import Observations, kriging_weights
 from .._compiled.algebra.selection import N_SCRATCH_ROWS, select_neighbors
 from .._compiled.jit import Floats, Integers
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
+from ..kernels import VaryingNoise
+from .expression import Leaf, Sum, is_noise, leaves, parse, parts
 from .geometry import Metric, embed
-from .lowering import LoweredKernel, lower, uniform_noise
+from .lowering import LoweredKernel, added_noise, lower, uniform_noise
 from .workspace import supplied_matrices, workspace
 
 _RESOLUTION = 1e-12
@@ -88,6 +90,23 @@ class Covariance:
         """Compute the variance that the kernel gives to a row with itself alone."""
         if self.uniform_noise is not None:
             return np.full(len(coordinates), self.uniform_noise)
+        terms = parts(parse(self.kernel, coordinates.shape[1]), Sum)
+        varying = [
+            term for term in terms if isinstance(term, Leaf) and term.is_a(VaryingNoise)
+        ]
+        others = [
+            leaf
+            for term in terms
+            if not is_noise(term) and term not in varying
+            for leaf in leaves(term)
+        ]
+        if self.latent.fallback is None and not any(
+            leaf.is_a(WhiteKernel, VaryingNoise) for leaf in others
+        ):
+            level, _ = added_noise(self.kernel, coordinates.shape[1])
+            return np.full(len(coordinates), level) + sum(
+                term.kernel.diag(coordinates[:, term.columns]) for term in varying
+            )
         chunks = (coordinates[span] for span in spans(len(coordinates), 32))
         noise = [
             self.kernel(rows).diagonal() - self.kernel(rows, rows).diagonal()

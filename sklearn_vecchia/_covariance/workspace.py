@@ -11,6 +11,7 @@ from .._backends.settings import peer_count
 from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
 from .._compiled.covariance.program import fill_covariance
+from .._compiled.covariance.warped import fill_warped
 from .._compiled.jit import Floats
 from .._compiled.vectors.emitter import LANES
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
@@ -36,7 +37,7 @@ def workspace(
         1 if lowered.is_adjoint else lowered.jacobian.shape[1]
     )
     points = aligned_zeros(len(lowered.features), height)
-    axes = aligned_zeros(lowered.program.n_axes, height)
+    axes = aligned_zeros(max(lowered.program.n_axes, 1), height)
     planes = aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values))
     return Workspace(
         points=points,
@@ -50,8 +51,11 @@ def workspace(
         panels=aligned_zeros(n_panels, height * LANES),
         induced=aligned_zeros(height // LANES, rank * LANES),
         filler=fill_covariance.address(
-            lowered.program, points, size, planes[0], axes, planes
+            lowered.program, points, size, planes[0], axes, planes, 0
         ),
+        warper=fill_warped.address(lowered.program, 0, size, axes, planes)
+        if lowered.is_warped
+        else 0,
     )
 
 

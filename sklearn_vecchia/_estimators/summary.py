@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._covariance.expression import leaves, parse
-from ..kernels import AnisotropicMatern
 from .model import Model
 
 Row = tuple[str, str, str, str]
@@ -109,6 +108,9 @@ def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
         )
         for spec in leaf.kernel.hyperparameters:
             values = np.ravel(leaf.kernel.get_params()[spec.name])
+            unit = getattr(leaf.kernel, "_linear_units", {}).get(spec.name)
+            if values.dtype == object:  # coefficients that were left at zero
+                values = np.zeros(spec.n_elements)
             for index, value in enumerate(values):
                 name = f"{owner}.{spec.name}" + (
                     f"[{index}]" if len(values) > 1 else ""
@@ -125,14 +127,8 @@ def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
                     if at_upper
                     else ""
                 )
-                is_angle = spec.name == "angle" and isinstance(
-                    leaf.kernel, AnisotropicMatern
-                )
-                estimates.append(
-                    Estimate(
-                        name, value, note, slot, np.degrees(1) if is_angle else value
-                    )
-                )
+                slope = value if unit is None else 1 / unit
+                estimates.append(Estimate(name, value, note, slot, slope))
     return estimates
 
 

@@ -114,7 +114,10 @@ class Search:
 
     @cached_property
     def _n_terms(self) -> int:
-        return len(signal_terms(parse(self.kernel, self.few.n_columns)))
+        terms = signal_terms(parse(self.kernel, self.few.n_columns))
+        return sum(
+            any("length_scale" in leaf.slots for leaf in leaves(term)) for term in terms
+        )
 
     def _has_noise(self, optimum: Optimum) -> bool:
         """Tell whether enough is put down to noise for structure to hide in it."""

@@ -9,7 +9,7 @@ from .._covariance.expression import (
     Node,
     Product,
     covariance_terms,
-    is_noise,
+    has_noise,
     leaves,
     parse,
     parts,
@@ -17,7 +17,7 @@ from .._covariance.expression import (
 )
 from .._covariance.geometry import embed, features_of
 from .._input.dataset import Dataset
-from ..kernels import Matern
+from ..kernels import Matern, VaryingNoise
 
 _NOISE_SHARE = 0.1
 _SCALE_SHARE = 0.2  # of the data's spread, in one dimension
@@ -109,7 +109,7 @@ def start_from_data(
         _set_scales(theta, leaf, dataset, share)
 
     terms, variance = covariance_terms(root), _variance(dataset)
-    n_noises = sum(map(is_noise, terms))
+    n_noises = sum(map(has_noise, terms))
     for term in terms:
         share = (1 - _NOISE_SHARE) / max(len(terms) - n_noises, 1)
         _set_variance(
@@ -119,7 +119,7 @@ def start_from_data(
             variance
             * (
                 _NOISE_SHARE * dataset.typical_weight / n_noises
-                if is_noise(term)
+                if has_noise(term)
                 else share
             ),
         )
@@ -155,6 +155,8 @@ def _set_variance(theta: Floats, term: Node, dataset: Dataset, variance: float) 
             level *= np.mean(factor.kernel.diag(dataset.coordinates[:, factor.columns]))
             if factor.is_a(sk.ConstantKernel, sk.WhiteKernel):
                 slots += [slot for own in factor.slots.values() for slot in own]
+            elif factor.is_a(VaryingNoise):
+                slots += factor.slots.get("noise_level", [])
         else:
             for part in factor.parts:
                 _set_variance(theta, part, dataset, 1.0)

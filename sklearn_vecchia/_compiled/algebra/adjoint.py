@@ -8,11 +8,10 @@ pairs serves every direction, and none needs a solve of its own.
 
 from numba import types
 
-from ..covariance.program import Program
+from ..covariance.program import SUM, Program
 from ..jit import Floats, Integers, entry_point, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import (
-    inner_by_lane,
     load,
     padded,
     store,
@@ -60,6 +59,23 @@ def _sum_of_form(
     return (totals[0] + totals[1]) + (totals[2] + totals[3])
 
 
+@emitted(VECTOR)
+def _sum_of_ends(
+    weights: Buffer, axis: Buffer, column: Value, sign: Value, total: Value
+) -> Value:
+    """Add one panel's weights, times an axis at the column plus or minus that at the row.
+
+    With a sign of 0, add the weights alone.
+    """
+    start, across = triangle_size(column), axis.vector(column)
+
+    def add_row(row: Value, totals: list[Value]) -> list[Value]:
+        factor = (across + axis.scalar(row) * sign).where(sign * sign > 0.0, 1.0)
+        return [weights.vector(start + row * LANES).multiply_add(factor, totals[0])]
+
+    return repeat(column + LANES, [total], add_row)[0]
+
+
 @emitted(types.UniTuple(VECTOR, LANES))
 def _transposed_negative(tile: Tile) -> Tile:
     return [-row for row in transpose(tile)]
@@ -72,12 +88,14 @@ def add_changes(program: Program, size: int, work: Workspace, changes: Floats) -
     for index in range(len(program.directions)):
         plane, left, right, count = program.directions[index]
         values, total = work.planes[plane], load(changes, index * LANES)
-        if count == 0:
-            total += inner_by_lane(values, weights, length // LANES)
-        elif plane != weighted_plane:
+        if plane != weighted_plane:
             for offset in range(0, length, LANES):
                 store(values, offset, load(values, offset) * load(weights, offset))
             weighted_plane = plane
+        if count <= 0:
+            sign = 0.0 if count == 0 else 1.0 if count == SUM else -1.0
+            for column in range(0, size, LANES):
+                total = _sum_of_ends(values, work.axes[left], column, sign, total)
         for axis in range(count):
             for column in range(0, size, LANES):
                 total = _sum_of_form(

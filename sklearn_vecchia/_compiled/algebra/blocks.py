@@ -53,13 +53,15 @@ class Workspace(NamedTuple):
     panels: Floats
     induced: Floats  # a panel, as high as the rank, per eight members
     filler: int  # the address of `fill_covariance`
+    warper: int  # and of `fill_warped`, or 0
 
 
 @subroutine
 def fill(program: Program, supplied: Floats, size: int, work: Workspace) -> None:
     """Fill the planes for the first gathered points."""
     call_shared(
-        work.filler, (program, work.points, size, supplied, work.axes, work.planes)
+        work.filler,
+        (program, work.points, size, supplied, work.axes, work.planes, work.warper),
     )
 
 

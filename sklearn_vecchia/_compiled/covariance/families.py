@@ -14,6 +14,7 @@ from ..vectors.operations import (
     exp_of_negative,
     halved,
     load,
+    logarithm,
     minimum,
     polynomial,
     store,
@@ -28,7 +29,8 @@ from ..vectors.operations import (
     TABULATED,
     RATIONAL_QUADRATIC,
     PERIODIC,
-) = range(7)
+    EQUALITY,
+) = range(8)
 
 # A table has one polynomial, of eight coefficients, per eighth of an octave of s.
 LOWEST_OCTAVE, HIGHEST_OCTAVE = -128, 32
@@ -88,9 +90,9 @@ def _gaussian(squared: Value) -> Triple:
 def _rational_quadratic(squared: Value, alpha: Value) -> Triple:
     excess = squared * (0.5 / alpha)
     base = excess + 1.0
-    logarithm = base.apply("log")
-    value = exp_of_negative(logarithm * -alpha)
-    return value, value / base, value * alpha * (excess / base - logarithm)
+    log_base = logarithm(base)
+    value = exp_of_negative(log_base * -alpha)
+    return value, value / base, value * alpha * (excess / base - log_base)
 
 
 @emitted(_TRIPLE)
@@ -103,6 +105,12 @@ def _periodic(squared: Value, length_scale: Value) -> Triple:
     value = exp_of_negative(-exponent)
     slope = value * sine * angle.apply("cos") / angle * (weight * (2 * math.pi**2))
     return value, slope, value * exponent * 2.0
+
+
+@emitted(VECTOR)
+def _equality(squared: Value) -> Value:
+    """Categorical, which has no parameter and so needs no derivative."""
+    return squared.constant(1.0).where(squared.equals(0.0), 0.0)
 
 
 @emitted(_TRIPLE)
@@ -153,6 +161,8 @@ def correlate(
             value = _tabulated(squared, tables, table_start)[0]
         elif family == RATIONAL_QUADRATIC:
             value = _rational_quadratic(squared, shape)[0]
+        elif family == EQUALITY:
+            value = _equality(squared)
         else:
             value = _periodic(squared, shape)[0]
         store(values, offset, value * amplitude)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from ..jit import Floats, Integers, Shared, subroutine
+from ..jit import Floats, Integers, Shared, call_shared, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import (
     broadcast,
@@ -33,6 +33,10 @@ from .families import (
 )
 
 STATIONARY, DOT_PRODUCT, CONSTANT, WHITE, SUPPLIED, ADD, MULTIPLY, POWER = range(8)
+# These are compiled apart, in `warped.py`, since few kernels need them.
+GNEITING, NONSTATIONARY, VARYING_NOISE = range(8, 11)
+# The counts that mark a form as the sum, or the difference, of one axis at two points.
+SUM, DIFFERENCE = -1, -2
 UNUSED = -1
 
 STEP = np.dtype(
@@ -43,6 +47,7 @@ STEP = np.dtype(
         ("shape", np.float64),  # a family's shape, a dot product's offset, an exponent
         ("family", np.int64),
         ("table_start", np.int64),
+        ("first_number", np.int64),
         ("first_axis", np.int64),
         ("n_axes", np.int64),
         ("amplitude_plane", np.int64),
@@ -70,11 +75,13 @@ class Program(NamedTuple):
 
     steps: Any
     projections: Any
-    # Rows (a, b, count): the sum over k < count of differences on axes a+k and b+k.
+    # Rows (a, b, count, source): the sum over k < count of products of differences on axes
+    # a+k and b+k, times one of a leaf's own planes.
     forms: Integers
     # Of an adjoint, rows (plane, a, b, count): a plane times a form, or alone if count is 0.
     directions: Integers
     tables: Floats
+    numbers: Floats  # further parameters of leaves
     nugget: float
     n_axes: int
     first_derivative_plane: int
@@ -114,7 +121,7 @@ def _squared_distances(
 
 
 @subroutine
-def _fill_squared_distances(axes: Floats, size: int, plane: Floats) -> None:
+def fill_squared_distances(axes: Floats, size: int, plane: Floats) -> None:
     n_axes, stride = axes.shape
     offset = 0
     for column in range(0, size, LANES):
@@ -175,14 +182,14 @@ def _fill_dot_products(
 
 
 @subroutine
-def _fill_constant(value: float, size: int, plane: Floats) -> None:
+def fill_constant(value: float, size: int, plane: Floats) -> None:
     for offset in range(0, triangle_size(size), LANES):
         store(plane, offset, value)
 
 
 @subroutine
 def _fill_supplied(dense: Floats, size: int, plane: Floats) -> None:
-    _fill_constant(0.0, size, plane)
+    fill_constant(0.0, size, plane)
     for column in range(size):
         for row in range(min(size, padded(column + 1))):
             plane[entry(row, column)] = dense[column * size + row]
@@ -206,7 +213,7 @@ def _fill_stationary(
     if is_alone and step.family <= MATERN_5_2:
         _fill_closed_matern(axes, size, step.family, step.amplitude, values)
         return
-    _fill_squared_distances(axes, size, values)
+    fill_squared_distances(axes, size, values)
     if is_alone:
         correlate(
             step.family,
@@ -237,7 +244,7 @@ def _fill_stationary(
         form = program.forms[step.first_form + plane - step.first_plane]
         left, right, count = form[0], form[1], form[2]
         if left == right:
-            _fill_squared_distances(axes[left : left + count], size, planes[plane])
+            fill_squared_distances(axes[left : left + count], size, planes[plane])
         else:
             _fill_cross_differences(axes[left], axes[right], size, planes[plane])
         _multiply_planes(planes[plane : plane + 1], slopes, size)
@@ -272,10 +279,15 @@ def fill_covariance(
     supplied: Floats,
     axes: Floats,
     planes: Floats,
+    warper: int,
 ) -> None:
-    """Run a program. `supplied` holds dense matrices that Python computed."""
+    """Run a program. `supplied` holds dense matrices that Python computed.
+
+    `warper` is the address of `fill_warped`, if the program needs it.
+    """
     _project(program, points, size, axes)
-    for step in program.steps:
+    for index in range(len(program.steps)):
+        step = program.steps[index]
         values = planes[step.target]
         if step.operation == STATIONARY:
             _fill_stationary(program, step, axes, size, planes)
@@ -284,11 +296,11 @@ def fill_covariance(
             _fill_dot_products(own_axes, size, step.shape, step.amplitude, values)
             if step.shape_plane != UNUSED:
                 derivative = 2.0 * step.shape * step.amplitude
-                _fill_constant(derivative, size, planes[step.shape_plane])
+                fill_constant(derivative, size, planes[step.shape_plane])
         elif step.operation == CONSTANT:
-            _fill_constant(step.amplitude, size, values)
+            fill_constant(step.amplitude, size, values)
         elif step.operation == WHITE:
-            _fill_constant(0.0, size, values)
+            fill_constant(0.0, size, values)
             for member in range(size):
                 values[entry(member, member)] = step.amplitude
         elif step.operation == SUPPLIED:
@@ -296,6 +308,8 @@ def fill_covariance(
             for plane in range(step.first_plane, step.last_plane):
                 start = (1 + plane - step.first_plane) * size * size
                 _fill_supplied(supplied[start:], size, planes[plane])
+        elif step.operation >= GNEITING:
+            call_shared(warper, (program, index, size, axes, planes))
         else:
             _apply_operator(step, size, planes)
         if step.amplitude_plane != UNUSED:

@@ -156,6 +156,16 @@ def exp_of_negative(x: Value) -> Value:
     return halved(x * (-1 / math.log(2)))
 
 
+def logarithm(x: Value) -> Value:
+    """Compute log(x) for a positive, normal x."""
+    one, lowest = 1023 << _MANTISSA_BITS, int(np.float64(0.5**0.5).view(np.int64))
+    octaves = ((x.reinterpret() + (one - lowest)) >> _MANTISSA_BITS) - 1023
+    near_one = (x.reinterpret() - (octaves << _MANTISSA_BITS)).reinterpret()
+    ratio = (near_one - 1.0) / (near_one + 1.0)
+    series = polynomial([2 / (2 * k + 1) for k in range(11)], ratio * ratio)
+    return octaves.to_float().multiply_add(math.log(2), ratio * series)
+
+
 def transpose(rows: list[Value]) -> list[Value]:
     """Transpose eight vectors by swapping ever larger off-diagonal squares."""
     rows = list(rows)
