@@ -78,7 +78,7 @@ def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     [2.]
     """
     model = estimator._fitted_model()
-    coordinates = model.data.roles.coordinates(read_features(estimator, X, reset=False))
+    coordinates = model.data.roles.coordinates(estimator._queries(X))
     with estimator._running() as backend:
         own, exact = model.errors(
             coordinates, estimator.n_neighbors_predict, backend, effort=4

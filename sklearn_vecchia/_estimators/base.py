@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Bunch, check_random_state
@@ -20,9 +20,11 @@ from .._compiled.jit import Floats, Integers
 from .._covariance.expression import parse, theta_and_bounds, with_theta
 from .._covariance.geometry import Metric
 from .._covariance.workspace import report_jitter
+from .._fitting.sizing import with_bases_sized
 from .._fitting.stages import Fitter, Stage
 from .._fitting.starts import default_kernel
 from .._input.arrays import (
+    read_table,
     read_theta,
     unchanged_on_failure,
 )
@@ -73,9 +75,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         counts = parameters.neighbor_counts(self.n_neighbors)
         backend = parameters.backend_named(self.backend)
         random_state = check_random_state(self.random_state)
-        kernel = (
-            default_kernel(data.dataset) if self.kernel is None else clone(self.kernel)
-        )
+        kernel = default_kernel(data.dataset) if data.kernel is None else data.kernel
         steps = parameters.steps_of(self, random_state)
         tolerance = parameters.tolerance_of(self)
         has_default_steps = parameters.has_default_steps(self)
@@ -100,6 +100,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         )
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, ResponseSolver)
+        fitter, stages[-1] = with_bases_sized(fitter, solver, stages[-1])
         fitted = solver
         if isinstance(fitted, DenseSolver):  # attributes describe the paper's structure
             metric = Metric.of(stages[-1].kernel, dataset.n_columns).steadied()
@@ -268,6 +269,12 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
             Text that also displays as a table in a notebook.
         """
         return summarize(self, self._fitted_model())
+
+    def _queries(self, X: ArrayLike) -> Floats:
+        """Read rows as the training rows were read."""
+        data = self._fitted_model().data
+        has_text = tuple in map(type, data.kinds or [])
+        return data.queries(read_table(self, X, reset=False, allow_text=has_text))
 
     def _fitted_model(self) -> Model:
         if not self.__sklearn_is_fitted__():

@@ -19,7 +19,8 @@ from .._solvers.response.factor import inverse_cholesky
 from . import parameters
 from .base import BaseVecchia
 from .predictor import Predictor
-from .training import DEFAULT_ALPHA, TrainingData
+from .roles import ColumnRoles
+from .training import DEFAULT_ALPHA, TrainingData, bound_kernel
 
 
 class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecchia):
@@ -244,7 +245,8 @@ default="fisher_scoring"
         ----------
         X : array-like of shape (n_samples, n_features)
             Coordinates and covariates. Dates are read as days since 1970, periods by
-            their start, and durations as days.
+            their start, and durations as days. Text may be a covariate, or go to
+            a `Categorical` kernel.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             Targets. Several share the kernel, and each has its own mean.
         noise_variance : float or array-like of shape (n_samples,), default=None
@@ -369,16 +371,20 @@ default="fisher_scoring"
     def _predictor(
         self, X: ArrayLike, include_noise: bool, backend: Backend
     ) -> tuple[Floats, Predictor]:
-        queries, names, kinds = read_table(self, X, reset=False)
         options = (self.n_neighbors_predict, include_noise, backend)
         if self.__sklearn_is_fitted__():
-            self._model.data.check_kinds(kinds)
-            return queries, Predictor.of_model(self._model, *options)
+            return self._queries(X), Predictor.of_model(self._model, *options)
+        table = read_table(self, X, reset=False)
         check_parameters(self)
-        n_features = queries.shape[1]
-        covariates = parameters.covariate_columns(self.covariates, n_features, names)
-        return queries, Predictor.of_prior(
-            self.kernel, covariates, n_features, self.n_targets or 1, *options
+        n_features = len(table.kinds)
+        covariates = parameters.covariate_columns(
+            self.covariates, n_features, table.names
+        )
+        kernel = bound_kernel(
+            self.kernel, table, ColumnRoles.without_mean(covariates, n_features)
+        )
+        return table.values, Predictor.of_prior(
+            kernel, covariates, n_features, self.n_targets or 1, *options
         )
 
     def __sklearn_tags__(self) -> Tags:

@@ -10,6 +10,8 @@ from .._compiled.jit import Floats
 from .._covariance.expression import parse
 from .._covariance.geometry import Feature, embed, mean_features
 from .._input.basis import MeanBasis
+from .._input.containers import Kind
+from .._input.limits import require_memory
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class ColumnRoles:
     linear_features: list[Feature]
     basis: MeanBasis
     exposure: int | None = None  # a column that neither sees
+    kinds: list[Kind] | None = None  # a covariate that is text has a term per level
 
     @classmethod
     def without_mean(
@@ -47,15 +50,27 @@ class ColumnRoles:
         mean: str,
         kernel: Kernel | None,
         exposure: int | None = None,
+        kinds: list[Kind] | None = None,
     ) -> Self:
         """Assign the roles of training data."""
         roles = cls.without_mean(covariates, X.shape[1], exposure)
+        roles = replace(
+            roles, kinds=kinds, basis=replace(roles.basis, has_intercept=mean != "zero")
+        )
         if mean == "linear":
             n_columns = X.shape[1] - len(roles.hidden)
             features: list[Feature] = [(column,) for column in range(n_columns)]
             if kernel is not None:
                 features = mean_features(parse(kernel, n_columns), n_columns)
+            seen = [k for k in range(X.shape[1]) if k not in roles.hidden]
+            features = [own for own in features if not roles.levels(seen[own[0]])]
             roles = replace(roles, linear_features=features)
+        n_levels = sum(len(roles.levels(column)) for column in covariates)
+        require_memory(
+            48 * len(X) * n_levels,
+            f"A fixed effect for each of {n_levels:,} levels",
+            "Make them random effects, with the Categorical kernel.",
+        )
         return replace(roles, basis=MeanBasis.spanning(roles.terms(X), mean != "zero"))
 
     @property
@@ -80,10 +95,25 @@ class ColumnRoles:
             else coordinates[feature[0]]
             for feature in self.linear_features
         ]
-        return linear + [columns[k] for k in self.covariates]
+        for column in self.covariates:
+            levels = self.levels(column)[self.basis.has_intercept :]
+            names = [f"{columns[column]}[{level}]" for level in levels]
+            linear += names if self.levels(column) else [columns[column]]
+        return linear
+
+    def levels(self, column: int) -> tuple[str, ...]:
+        """List a text column's levels. Beside an intercept, the first has no term."""
+        kind = self.kinds[column] if self.kinds else ()
+        return kind if isinstance(kind, tuple) else ()
 
     def terms(self, X: Floats) -> Floats:
         """Evaluate the mean's terms, in the user's units."""
-        return np.hstack(
-            [embed(self.coordinates(X), self.linear_features), X[:, self.covariates]]
-        )
+        terms = [embed(self.coordinates(X), self.linear_features)]
+        for column in self.covariates:
+            values, n_levels = X[:, [column]], len(self.levels(column))
+            terms.append(
+                values == np.arange(self.basis.has_intercept, n_levels)
+                if n_levels
+                else values
+            )
+        return np.hstack(terms)

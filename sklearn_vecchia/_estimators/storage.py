@@ -179,6 +179,7 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
             stored["linear_features"],
             basis,
             stored.get("exposure"),
+            stored["kinds"],
         ),
         noise=stored["noise"],
         is_restricted=stored["is_restricted"],

@@ -8,11 +8,14 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
+from .._covariance import binding
 from .._covariance.expression import leaves, parse
 from .._covariance.lowering import added_noise
 from .._input import suspicions
 from .._input.arrays import Table, read_per_row, read_table, read_targets
 from .._input.caller import warn_caller
+from .._input.categories import recoded
+from .._input.containers import NUMBERS, Kind
 from .._input.dataset import Dataset
 from .coverage import Coverage
 from .parameters import covariate_columns
@@ -34,8 +37,9 @@ class TrainingData:
     target_scale: Floats
     weights: Floats | None = None  # that divide the kernel's white noise
     names: list[str] | None = None
-    kinds: list[str] | None = None  # None if the release that fitted did not note them
+    kinds: list[Kind] | None = None  # None if the release that fitted did not note them
     least_squares: Floats | None = None  # the baseline of a stored model's estimates
+    kernel: Kernel | None = None  # the user's, bound to these columns
 
     @classmethod
     def read(
@@ -92,10 +96,10 @@ class TrainingData:
             noise = noise + known / scale[0] ** 2
 
         covariates = covariate_columns(estimator.covariates, rows.shape[1], names)
+        kernel, roles = bound(estimator, Table(rows, names, kinds), covariates)
         _warn_of_misreadings(
-            estimator, Table(rows, names, kinds), columns, covariates, weights
+            estimator, kernel, columns, rows.shape[1] - len(covariates), weights
         )
-        roles = ColumnRoles.of(rows, covariates, estimator.mean, estimator.kernel)
         is_restricted = estimator.criterion == "reml"
         return cls(
             rows,
@@ -108,6 +112,7 @@ class TrainingData:
             weights,
             names,
             kinds,
+            kernel=kernel,
         )
 
     def coef_names(self) -> list[str]:
@@ -116,12 +121,20 @@ class TrainingData:
             self.names or [f"x{k}" for k in range(self.X.shape[1])]
         )
 
-    def check_kinds(self, kinds: list[str]) -> None:
-        """Warn if queries' columns are of other kinds than the training rows'."""
-        if self.kinds is not None and kinds != self.kinds:
-            suspicions.warn_of_changed_kinds(
-                self.kinds, kinds, _labels(self.names, len(kinds))
-            )
+    def queries(self, table: Table) -> Floats:
+        """Give text its codes from training, and warn of columns of another kind."""
+        X, _, kinds = table
+        fitted = self.kinds or [
+            NUMBERS if isinstance(kind, tuple) else kind for kind in kinds
+        ]
+        if kinds == fitted:
+            return X
+        labels = _labels(self.names, len(kinds))
+        X = recoded(X, kinds, fitted, labels, self.roles.covariates)
+        for before, now, label in zip(fitted, kinds, labels, strict=True):
+            if isinstance(before, str) and isinstance(now, str):
+                suspicions.warn_of_changed_kinds([before], [now], [label])
+        return X
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -148,36 +161,61 @@ def _labels(names: list[str] | None, n_columns: int) -> list[str]:
     return [f"Column {name!r} of X" for name in names or range(n_columns)]
 
 
-def warn_of_misread_columns(
-    table: Table, kernel: Kernel | None, hidden: list[int]
-) -> None:
-    """Look for fill values, and for a latitude that comes first."""
-    n_features = len(table.kinds)
-    suspicions.warn_of_fill_values(table.values, _labels(table.names, n_features))
-    if kernel is not None and table.names is not None:
-        names = [name for k, name in enumerate(table.names) if k not in hidden]
-        for leaf in leaves(parse(kernel, len(names))) if names else []:
+def bound(
+    estimator: Any, table: Table, covariates: list[int], exposure: int | None = None
+) -> tuple[Kernel | None, ColumnRoles]:
+    """Share the columns out between the kernel and the mean."""
+    X, names, kinds = table
+    suspicions.warn_of_fill_values(X, _labels(names, len(kinds)))
+    roles = ColumnRoles.without_mean(covariates, len(kinds), exposure)
+    kernel = bound_kernel(estimator.kernel, table, roles)
+    return kernel, ColumnRoles.of(
+        X, covariates, estimator.mean, kernel, exposure, kinds
+    )
+
+
+def bound_kernel(
+    kernel: Kernel | None, table: Table, roles: ColumnRoles
+) -> Kernel | None:
+    """Copy a user's kernel for the columns that it sees, and check that they suit it."""
+    seen = [k for k in range(len(table.kinds)) if k not in roles.hidden]
+    names, labels = (
+        table.names and [table.names[k] for k in seen],
+        _labels(table.names, len(table.kinds)),
+    )
+    if kernel is not None:
+        kernel = binding.with_positions(kernel, names, len(seen))
+    if texts := {
+        at: labels[k] for at, k in enumerate(seen) if isinstance(table.kinds[k], tuple)
+    }:
+        binding.refuse_distances_in_text(kernel, texts, len(seen))
+    if kernel is None:
+        return None
+    if names:
+        for leaf in leaves(parse(kernel, len(seen))):
             if (geometry := leaf.geometry()) is not None and geometry.on_sphere:
                 suspicions.warn_of_latitude_first(*(names[k] for k in leaf.columns[:2]))
+    return binding.with_domains(kernel, roles.coordinates(table.values))
 
 
 def _warn_of_misreadings(
     estimator: Any,
-    table: Table,
+    kernel: Kernel | None,
     targets: Floats,
-    covariates: list[int],
+    n_columns: int,
     weights: Floats | None,
 ) -> None:
-    kernel, n_targets = estimator.kernel, targets.shape[1]
-    warn_of_misread_columns(table, kernel, covariates)
+    n_targets = targets.shape[1]
     labels = [f"Column {target} of y" for target in range(n_targets)]
     suspicions.warn_of_fill_values(targets, labels if n_targets > 1 else ["y"])
     if not estimator.normalize_y:
         # Draws from one given kernel can differ a good deal, if its range is long.
         suspicions.warn_of_unlike_scales(targets, 10 if estimator.optimizer else 1000)
-    if kernel is None or (n_columns := len(table.kinds) - len(covariates)) == 0:
-        return
-    if weights is not None and not added_noise(kernel, n_columns)[0]:
+    if (
+        kernel is not None
+        and weights is not None
+        and not added_noise(kernel, n_columns)[0]
+    ):
         warn_caller(
             "sample_weight divides a row's white noise, but the kernel has none, so only "
             "weights of zero have an effect. Add a WhiteKernel to the kernel."

@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from .._backends import spans
 from .._compiled.jit import Floats, Integers
 from .._sklearn import check_parameters
-from .containers import NUMBERS, as_numbers, column_names, in_memory, without_mask
+from .containers import NUMBERS, Kind, as_numbers, column_names, in_memory, without_mask
 from .limits import MAX_ROWS, LimitError
 
 # Squares and products of squares of anything smaller stay finite.
@@ -25,7 +25,7 @@ class Table(NamedTuple):
 
     values: Floats
     names: list[str] | None
-    kinds: list[str]
+    kinds: list[Kind]
 
 
 @contextmanager
@@ -40,10 +40,12 @@ def unchanged_on_failure(estimator: BaseEstimator) -> Iterator[None]:
         raise
 
 
-def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
-    """Convert `X` to finite floats, times to days since 1970, and check its columns."""
+def read_table(
+    estimator: BaseEstimator, X: Any, *, reset: bool, allow_text: bool = True
+) -> Table:
+    """Convert `X` to finite floats, times to days and text to codes; check its columns."""
     X = in_memory(X)
-    table = read_any_table(X, estimator)
+    table = read_any_table(X, estimator, allow_text)
     if reset or hasattr(estimator, "n_features_in_"):  # the prior takes any columns
         named = X if hasattr(X, "columns") else table.values
         validate_data(estimator, named, reset=reset, skip_check_array=True)
@@ -52,13 +54,15 @@ def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
 
 def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
     """Do as `read_table`, for the numbers alone."""
-    return read_table(estimator, X, reset=reset).values
+    return read_table(estimator, X, reset=reset, allow_text=False).values
 
 
-def read_any_table(X: Any, estimator: BaseEstimator | None = None) -> Table:
+def read_any_table(
+    X: Any, estimator: BaseEstimator | None = None, allow_text: bool = False
+) -> Table:
     """Convert `X` as `read_table` does, whatever its columns."""
     X = in_memory(X)
-    numbers, kinds = as_numbers(X)
+    numbers, kinds = as_numbers(X, allow_text)
     array = check_array(
         numbers,
         dtype=np.float64,

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-ColumnChoice: TypeAlias = int | slice | Sequence[int]
+ColumnChoice: TypeAlias = int | str | slice | Sequence[int | str]
 
 
 def column_positions(

@@ -5,7 +5,7 @@ None of those libraries is needed.
 """
 
 import datetime
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from .._compiled.jit import Floats
 
 # The kinds of column. Stored models hold these words.
 NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
+Kind: TypeAlias = str | tuple[str, ...]  # for text, the level that each code stands for
 _MICROSECONDS = {DATES: "M8[us]", DURATIONS: "m8[us]"}
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -49,7 +50,7 @@ def without_mask(values: Any) -> Any:
     return np.where(values.mask, missing, values.data)
 
 
-def as_numbers(X: Any) -> tuple[Any, list[str] | None]:
+def as_numbers(X: Any, allow_text: bool = False) -> tuple[Any, list[Kind] | None]:
     """Convert whatever is not plainly numeric, and then also give each column's kind."""
     if hasattr(X, "columns") and len(getattr(X, "shape", ())) == 2 and X.shape[1]:
         columns = _columns_of(X)
@@ -63,19 +64,28 @@ def as_numbers(X: Any) -> tuple[Any, list[str] | None]:
         if X.ndim != 2 or X.dtype.kind not in "OUSMm":
             return X, None
         columns = list(X.T)
-    numbers, kinds = np.empty(X.shape), []
+    numbers = np.empty(X.shape)
+    kinds: list[Kind] = []
     for index, name in enumerate(column_names(X) or range(len(columns))):
         values = _as_numpy(columns[index], name)
-        numbers[:, index] = _as_floats(values, name)
-        kinds.append({"M": DATES, "m": DURATIONS}.get(values.dtype.kind, NUMBERS))
+        kind: Kind = {"M": DATES, "m": DURATIONS}.get(values.dtype.kind, NUMBERS)
+        try:
+            numbers[:, index] = _as_floats(values, name)
+        except ValueError:
+            if not allow_text or values.dtype.kind not in "OUS":
+                raise
+            numbers[:, index], kind = _as_codes(values, name)
+        kinds.append(kind)
     return numbers, kinds
 
 
-def in_kind(rows: Floats, kinds: list[str], like: Any) -> Any:
+def in_kind(rows: Floats, kinds: list[Kind], like: Any) -> Any:
     """Put numbers back in a container like the one read, with its kinds and time zones."""
     columns = [
         days
         if kind == NUMBERS
+        else np.array(kind, object)[days.astype(int)]
+        if isinstance(kind, tuple)
         else np.rint(days * 86_400e6).astype(_MICROSECONDS[kind])
         for days, kind in zip(rows.T, kinds, strict=True)
     ]
@@ -144,6 +154,24 @@ def _as_floats(values: Any, name: Any) -> Floats:
         ) from error
     except TypeError as error:
         raise TypeError(f"Column {name!r} of X is not numeric: {error}") from error
+
+
+def _as_codes(values: Any, name: Any) -> tuple[Floats, tuple[str, ...]]:
+    """Number the levels in sorted order."""
+    items = values.tolist()
+    distinct = set(items)
+    if any(item is None or item != item for item in distinct):
+        row = next(k for k, item in enumerate(items) if item is None or item != item)
+        raise ValueError(
+            f"Column {name!r} of X holds text, but is missing (NaN) first at row {row}. "
+            "Drop those rows, or give them a level of their own."
+        )
+    texts = {
+        item: item.decode() if isinstance(item, bytes) else str(item)
+        for item in distinct
+    }
+    codes = {text: code for code, text in enumerate(sorted(set(texts.values())))}
+    return np.array([codes[texts[item]] for item in items], float), tuple(codes)
 
 
 def _is_time(item: Any) -> bool:

@@ -113,16 +113,14 @@ class Varying(PartlyLinear):
 
     def _resized(self, size: int, X: Floats) -> Self:
         """Copy with a basis of this size, over these rows if there is no domain yet."""
-        parameters, places, weights = (
-            self.get_params(),
-            self._places(X),
-            self._weights(),
-        )
+        parameters = self.get_params() | {"n_basis": size}
         if self.domain is None:
+            places = self._places(X)
             parameters["domain"] = np.column_stack(
                 [places.min(axis=0), places.max(axis=0)]
             )
+            if self.coefficients is not None:
+                return type(self)(**parameters)
+        weights = self._weights()
         weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])]).ravel()
-        return type(self)(
-            **parameters | {"n_basis": size, "coefficients": weights if size else None}
-        )
+        return type(self)(**parameters | {"coefficients": weights if size else None})

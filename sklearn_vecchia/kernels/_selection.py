@@ -18,9 +18,10 @@ class Columns(StoredByPublicName, Kernel):
     ----------
     kernel : Kernel
         Any kernel. Its hyperparameters are reached as ``kernel__<name>``.
-    columns : int, array-like of int or slice
-        The positions of the columns that it sees, counted after the regressor has
-        dropped its covariates.
+    columns : int, str, array-like of int or str, or slice
+        The columns that it sees. Positions are counted after the estimator has dropped
+        its covariates and exposure. Names need `X` to have them, and one of our
+        estimators, whose `kernel_` holds positions in their place.
 
     Examples
     --------

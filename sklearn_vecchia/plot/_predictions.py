@@ -88,7 +88,7 @@ class PredictionMapDisplay(StoredByPublicName):
         """
         check_scalar(grid_resolution, "grid_resolution", Integral, min_val=2)
         X = in_memory(X)
-        rows, names, kinds = read_any_table(X)
+        rows, names, kinds = read_any_table(X, allow_text=True)
         columns, labels = two_features(features, rows.shape[1], names)
         x, y = (
             np.linspace(values.min(), values.max(), grid_resolution)

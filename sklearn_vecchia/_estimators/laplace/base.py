@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Bunch, check_random_state, check_scalar
 
@@ -16,9 +15,9 @@ from ..._covariance.expression import fixed, without_shapes
 from ..._covariance.workspace import report_jitter
 from ..._families.links import IDENTITY, LOGIT
 from ..._fitting.scoring import Outcome
+from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, Stage
 from ..._fitting.starts import default_kernel
-from ..._input.arrays import read_table
 from ..._input.caller import warn_caller
 from ..._prediction.ladder import Ladder, typical_excess
 from ..._prediction.pointwise import predict_pointwise
@@ -59,9 +58,7 @@ class BaseLaplace(BaseVecchia):
 
     def _fit_field(self, data: OutcomeData) -> None:
         kernel = (
-            default_kernel(data.dataset, True)
-            if self.kernel is None
-            else clone(self.kernel)
+            default_kernel(data.dataset, True) if data.kernel is None else data.kernel
         )
         model, stages = self._estimated(data, kernel)
         # With rare events, the approximation rewards a huge variance that is not there.
@@ -155,6 +152,7 @@ class BaseLaplace(BaseVecchia):
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, LaplaceSolver)
         build.latest = None
+        fitter, stages[-1] = with_bases_sized(fitter, solver, stages[-1])
         stages[-1] = _at_estimate(solver, stages[-1])
         if tolerance is not None:
             stages[-1], solver = _refined(fitter, solver, stages[-1], tolerance)
@@ -219,12 +217,6 @@ class BaseLaplace(BaseVecchia):
             The variance, which includes that of the mean's coefficients.
         """
         return self._latent_moments(self._queries(X))
-
-    def _queries(self, X: ArrayLike) -> Floats:
-        model = self._fitted_model()
-        queries, _, kinds = read_table(self, X, reset=False)
-        model.data.check_kinds(kinds)
-        return queries
 
     def _latent_moments(self, queries: Floats) -> tuple[Floats, Floats]:
         with self._running() as backend:

@@ -150,9 +150,8 @@ class LatentModel(Model):
         """Add to what a regressor would read from the same state."""
         stored, family = unmapped(stored), FAMILIES[stored["likelihood"]]
         data = OutcomeData(
-            **vars(plain.data),
+            **vars(plain.data) | {"kernel": plain.kernel},
             family=family,
-            kernel=plain.kernel,
             may_sort=stored["may_sort"],
         )
         sites, site_of_row = site_dataset(data.dataset, plain.kernel)

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.lowering import uniform_noise
@@ -17,8 +16,7 @@ from ..._input.columns import column_positions
 from ..._input.dataset import Dataset
 from ..._structure.repeats import distinct_rows
 from ..parameters import covariate_columns, has_default_steps
-from ..roles import ColumnRoles
-from ..training import TrainingData, warn_of_misread_columns
+from ..training import TrainingData, bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +24,6 @@ class OutcomeData(TrainingData):
     """Its dataset's residuals are rough guesses at the field, which only set the starts."""
 
     family: Family = field(kw_only=True)
-    kernel: Kernel | None = field(kw_only=True)  # the user's
     may_sort: bool = field(kw_only=True)  # whether the order of the rows means nothing
 
     @classmethod
@@ -57,11 +54,8 @@ class OutcomeData(TrainingData):
             raise ValueError("y is zero on every row, so its mean cannot be estimated.")
         if family.link is LOGIT and (y == 1).all():
             raise ValueError("y is one on every row, so its odds cannot be estimated.")
-        roles = ColumnRoles.of(
-            rows, covariates, estimator.mean, estimator.kernel, exposure
-        )
-        warn_of_misread_columns(
-            Table(rows, names, kinds), estimator.kernel, roles.hidden
+        kernel, roles = bound(
+            estimator, Table(rows, names, kinds), covariates, exposure
         )
         unscaled = np.zeros(1), np.ones(1)
         return cls(
@@ -75,7 +69,7 @@ class OutcomeData(TrainingData):
             names,
             kinds,
             family=family,
-            kernel=estimator.kernel,
+            kernel=kernel,
             may_sort=has_default_steps(estimator),
         )
 
@@ -170,6 +164,8 @@ def _exposure_column(
             f"{family.name!r} does not have. Pass trials or precisions as sample_weight."
         )
     (column,) = column_positions(choice, len(table.kinds), "exposure", table.names)
+    if isinstance(table.kinds[column], tuple):
+        raise ValueError(f"exposure={choice!r} holds text, not numbers.")
     if column in covariates:
         raise ValueError(f"exposure={choice!r} is among the covariates too.")
     return column

@@ -1,0 +1,110 @@
+"""Random effects and space-time kernels, beside the exact model and simpler kernels."""
+
+import warnings
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
+
+from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+from sklearn_vecchia.kernels import (
+    Categorical,
+    Columns,
+    Gneiting,
+    Matern,
+    SpaceTimeMatern,
+)
+
+from .common import (
+    papers_method,
+    print_table,
+    rmse,
+    run_studies,
+    simulate,
+    timed,
+    uniform,
+)
+from .tasks import split
+
+
+def crossed(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Kernel]:
+    """Simulate a field plus effects of 20 and 2,000 levels; return X, y, latent, kernel."""
+    rng, spatial = np.random.default_rng(0), ConstantKernel() * Matern(0.1, nu=0.5)
+    places, field = simulate(uniform(n), spatial)
+    groups = [rng.integers(0, count, n) for count in (20, 2000)]
+    latent = field + sum(rng.normal(0, 0.5**0.5, 2000)[codes] for codes in groups)
+    kernel = Columns(spatial, [0, 1]) + WhiteKernel(0.09)
+    for column in (2, 3):
+        kernel += ConstantKernel(0.5) * Columns(Categorical(), column)
+    return (
+        np.column_stack([places, *groups]),
+        latent + rng.normal(0, 0.3, n),
+        latent,
+        kernel,
+    )
+
+
+def random_effects() -> None:
+    """Latent RMSE over the exact model's, on 10,000 rows with the true kernel."""
+    warnings.simplefilter("ignore")
+    X, y, latent, kernel = crossed(11_000)
+    (X, queries), y, truth = np.split(X, [10_000]), y[:10_000], latent[10_000:]
+    covariance = np.vstack(
+        [kernel(rows, X) for rows in np.split(X, 20)]
+    ) + 0.09 * np.eye(len(X))
+    exact = rmse(kernel(queries, X) @ cho_solve(cho_factor(covariance), y), truth)
+    rows = []
+    for tolerance in (None, "auto"):
+        gp = Vecchia(kernel, mean="zero", optimizer=None, approximation_tol=tolerance)
+        seconds, mean = timed(lambda gp=gp: gp.fit(X, y).predict(queries))
+        rows.append(
+            [
+                tolerance,
+                rmse(mean, truth) / exact,
+                gp.approximation_.excess_error,
+                seconds,
+            ]
+        )
+    print_table(["approximation_tol", "ratio", "estimated excess", "seconds"], rows)
+
+
+def wind() -> None:
+    """Held-out log-likelihood per row of Irish wind, after a seasonal and a site mean."""
+    warnings.simplefilter("ignore")
+    X, queries, y, truth = split("irish_wind")
+
+    def prepared(rows, speeds):
+        days = rows["date"].to_numpy().astype("M8[D]").astype(float)
+        angles = 2 * np.pi * days / 365.25
+        means = y.groupby(X["station"]).mean()[rows["station"]].to_numpy()
+        return np.c_[
+            rows[["lon", "lat"]], days, np.cos(angles), np.sin(angles)
+        ], speeds - means
+
+    train, test = prepared(X, y), prepared(queries, truth)
+    space = {"length_scale": 500.0, "nu": 0.5, "metric": "chordal", "radius": 6371.0}
+    kernels = {
+        "separable": Columns(Matern(**space), [0, 1]) * Columns(Matern(nu=0.5), 2),
+        "SpaceTimeMatern": SpaceTimeMatern(**space),
+        "Gneiting": Gneiting(**space),
+        "Gneiting with drift": Gneiting(**space, drift=np.zeros(3)),
+    }
+    rows = []
+    for name, kernel in kernels.items():
+        gp = papers_method(ConstantKernel() * kernel + WhiteKernel(), covariates=[3, 4])
+        seconds, _ = timed(lambda gp=gp: gp.fit(*train))
+        judge = papers_method(
+            gp.kernel_, covariates=[3, 4], optimizer=None, n_neighbors=100
+        )
+        rows.append(
+            [
+                name,
+                f"{judge.fit(*test).log_marginal_likelihood() / len(truth):.4f}",
+                seconds,
+            ]
+        )
+    print_table(["kernel", "held-out log-likelihood per row", "fit (s)"], rows)
+
+
+if __name__ == "__main__":
+    run_studies([random_effects, wind])

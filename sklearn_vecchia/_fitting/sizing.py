@@ -1,0 +1,68 @@
+"""Choose the size of each basis that a kernel leaves to the data."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._compiled.jit import Floats
+from .._covariance.binding import with_leaves
+from .._covariance.expression import leaves, parse
+from .._solvers.interface import Solver
+from ..kernels._basis import Varying
+from .stages import Fitter, Stage
+
+_SIZES = (3, 8, 15, 24, 35)
+_PATIENCE = 2  # a pattern may be finer than the next size shows
+_ROWS_PER_FUNCTION = 30
+
+
+def with_bases_sized(
+    fitter: Fitter, solver: Solver, stage: Stage
+) -> tuple[Fitter, Stage]:
+    """Grow each in turn while the Bayesian information criterion improves.
+
+    All sizes are compared on one structure, since a new one would change the value too.
+    """
+    dataset = fitter.dataset
+    owners = [leaf.kernel for leaf in leaves(parse(stage.kernel, dataset.n_columns))]
+    price = np.log(dataset.residuals.size) / 2
+
+    def score(stage: Stage) -> float:
+        return stage.evaluation.value - price * stage.kernel.n_dims
+
+    for index, owner in enumerate(owners):
+        if not (
+            isinstance(owner, Varying) and owner.n_basis == "auto" and fitter.optimizer
+        ):
+            continue
+        best = latest = replace(
+            stage, kernel=_resized(stage.kernel, index, 0, dataset.coordinates)
+        )
+        n_fruitless = 0
+        for size in _SIZES:
+            if n_fruitless == _PATIENCE or size * _ROWS_PER_FUNCTION > len(dataset):
+                break
+            kernel = _resized(latest.kernel, index, size, dataset.coordinates)
+            latest = replace(fitter, kernel=kernel).polish(
+                solver, replace(latest, kernel=kernel, n_iter=0)
+            )
+            n_fruitless += 1
+            if score(latest) > score(best):
+                best, n_fruitless = latest, 0
+        fitter, stage = replace(fitter, kernel=best.kernel), best
+    return fitter, stage
+
+
+def _resized(kernel: Kernel, index: int, size: int, coordinates: Floats) -> Kernel:
+    turns = count()
+
+    def change(leaf: Kernel, columns: list[int]) -> Kernel:
+        return (
+            leaf._resized(size, coordinates[:, columns])
+            if next(turns) == index
+            else leaf
+        )
+
+    return with_leaves(kernel, list(range(coordinates.shape[1])), change)
