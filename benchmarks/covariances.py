@@ -68,6 +68,24 @@ def random_effects() -> None:
     print_table(["approximation_tol", "ratio", "estimated excess", "seconds"], rows)
 
 
+def many_rows() -> None:
+    """Whole fits on 500,000 rows, with the effects and of the field alone."""
+    warnings.simplefilter("ignore")
+    X, y, _, kernel = crossed(500_000)
+    spatial = ConstantKernel() * Matern(nu=0.5) + WhiteKernel()
+    _, alone = simulate(
+        X[:, :2], ConstantKernel() * Matern(0.1, nu=0.5) + WhiteKernel(0.09)
+    )
+    start = kernel.clone_with_theta(np.zeros(kernel.n_dims))
+    Vecchia(start).fit(X[:5000], y[:5000])
+    field, _ = timed(lambda: Vecchia(spatial).fit(X[:, :2], alone))
+    both, gp = timed(lambda: Vecchia(start).fit(X, y))
+    print_table(
+        ["field (s)", "with effects (s)", "ratio", "iterations", "estimate"],
+        [[field, both, both / field, gp.n_iter_, np.exp(gp.kernel_.theta).round(3)]],
+    )
+
+
 def wind() -> None:
     """Held-out log-likelihood per row of Irish wind, after a seasonal and a site mean."""
     warnings.simplefilter("ignore")
@@ -107,4 +125,4 @@ def wind() -> None:
 
 
 if __name__ == "__main__":
-    run_studies([random_effects, wind])
+    run_studies([random_effects, many_rows, wind])

@@ -1,8 +1,8 @@
 """Gaussian process regression for millions of points, by Vecchia's approximation."""
 
+from ._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
 from ._estimators.laplace.generalized import VecchiaGeneralizedRegressor
-from ._estimators.regressor import VecchiaGaussianProcessRegressor
 
 __all__ = [
     "VecchiaGaussianProcessClassifier",

@@ -21,7 +21,7 @@ from ._compiled.jit import Floats
 from ._covariance.geometry import Metric
 from ._estimators import parameters
 from ._estimators.base import BaseVecchia
-from ._estimators.regressor import VecchiaGaussianProcessRegressor
+from ._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.roles import ColumnRoles
 from ._estimators.training import TrainingData
 from ._fitting.starts import prior_kernel

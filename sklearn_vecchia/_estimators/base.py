@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import Bunch, check_random_state
+from sklearn.utils import Bunch
 
 from .._backends import THREADS, Backend
 from .._backends.cluster import NoClusterError
 from .._backends.settings import running_with
 from .._compiled.jit import Floats, Integers
 from .._covariance.expression import parse, theta_and_bounds, with_theta
-from .._covariance.geometry import Metric
 from .._covariance.workspace import report_jitter
-from .._fitting.sizing import with_bases_sized
-from .._fitting.stages import Fitter, Stage
-from .._fitting.starts import default_kernel
+from .._fitting.stages import Stage
 from .._input.arrays import (
     read_table,
     read_theta,
@@ -30,21 +26,15 @@ from .._input.arrays import (
 )
 from .._prediction.ladder import typical_excess
 from .._public import StoredByPublicName
-from .._refinement.refiner import ALWAYS_DENSE_ROWS, Refiner
 from .._sklearn import check_parameters, warn_at_bounds
-from .._solvers.dense import DenseSolver
 from .._solvers.inducing import InducingSolver
 from .._solvers.latent import LatentSolver
-from .._solvers.pilots import pilot_for
 from .._solvers.profile import inverse_information
-from .._solvers.response.solver import ResponseSolver
-from .._structure.repeats import pooled_if_crowded
 from . import parameters
 from .messages import warn_of_excess, warn_of_stops
 from .model import Model
 from .storage import from_stored, stored_form_of, to_stored
 from .summary import Summary, summarize
-from .training import TrainingData
 
 
 class BaseVecchia(StoredByPublicName, BaseEstimator):
@@ -70,57 +60,6 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         """Check and apply the parameters, and undo everything if the block raises."""
         with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
             yield
-
-    def _fit_model(self, data: TrainingData) -> None:
-        counts = parameters.neighbor_counts(self.n_neighbors)
-        backend = parameters.backend_named(self.backend)
-        random_state = check_random_state(self.random_state)
-        kernel = default_kernel(data.dataset) if data.kernel is None else data.kernel
-        steps = parameters.steps_of(self, random_state)
-        tolerance = parameters.tolerance_of(self)
-        has_default_steps = parameters.has_default_steps(self)
-        # Refined predictions depend on the order, so a scale's last digits must not.
-        is_steadied = has_default_steps and tolerance is not None
-        build = partial(
-            ResponseSolver.build, steps=steps, backend=backend, is_steadied=is_steadied
-        )
-        dataset = pooled_if_crowded(
-            data.dataset, kernel, steps, counts[-1], warn=tolerance is None
-        )
-        n_inducing = None if isinstance(self.n_inducing, str) else int(self.n_inducing)
-        is_exact = is_steadied and not n_inducing and len(dataset) <= ALWAYS_DENSE_ROWS
-        fitter = Fitter(
-            dataset,
-            kernel,
-            DenseSolver.build if is_exact and len(counts) == 1 else build,
-            pilot_for,
-            self.optimizer,
-            self.max_iter,
-            self.tol,
-        )
-        stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
-        assert isinstance(solver, ResponseSolver)
-        fitter, stages[-1] = with_bases_sized(fitter, solver, stages[-1])
-        fitted = solver
-        if isinstance(fitted, DenseSolver):  # attributes describe the paper's structure
-            metric = Metric.of(stages[-1].kernel, dataset.n_columns).steadied()
-            solver = ResponseSolver.ordered(dataset, metric, counts[-1], steps, backend)
-        if tolerance is None and not n_inducing:
-            model = Model.fitted(data, stages, solver)
-        else:
-            report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
-            refiner = Refiner(
-                solver,
-                has_default_steps,
-                tolerance,
-                n_inducing,
-                counts[-1],
-                self.n_neighbors_predict,
-            )
-            stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
-            model = Model.fitted(data, stages, solver).refined(refinement)
-        self._report(model, stages)
-        self._publish(model, stages)
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         report_jitter(model.jitter, model.kernel)

@@ -14,6 +14,7 @@ from .._backends import THREADS
 from .._input.basis import MeanBasis
 from .._input.dataset import Dataset
 from .._solvers.dense import DenseSolver
+from .._solvers.grouped import GroupedSolver
 from .._solvers.inducing import InducingSolver
 from .._solvers.interface import Solver
 from .._solvers.latent import LatentSolver
@@ -82,6 +83,11 @@ def _stored_solver(solver: Solver) -> dict[str, Any]:
     """Describe what a refinement chose. All else is computed again on first use."""
     if isinstance(solver, DenseSolver):
         return {"kind": "dense"}
+    if isinstance(solver, GroupedSolver):
+        return _stored_solver(solver.plain) | {
+            "kind": "grouped",
+            "columns": solver.columns,
+        }
     if isinstance(solver, ResponseSolver):
         structure = solver.structure()
         return {
@@ -105,9 +111,10 @@ def _solver_from(stored: dict[str, Any], dataset: Dataset) -> Solver:
     stored = unmapped(stored)
     if stored["kind"] == "dense":
         return DenseSolver.of(dataset, THREADS)
-    if stored["kind"] == "conditional":
+    if stored["kind"] in ("conditional", "grouped"):
         structure = Structure(stored["order"], stored["neighbors"], stored["groups"])
-        return ResponseSolver.on_structure(dataset, structure, THREADS)
+        plain = ResponseSolver.on_structure(dataset, structure, THREADS)
+        return GroupedSolver(plain, stored["columns"]) if "columns" in stored else plain
     pattern = Pattern(stored["order"], stored["neighbors"])
     if stored["kind"] == "latent":
         return LatentSolver(dataset, THREADS, pattern, stored["kept_share"])

@@ -51,8 +51,8 @@ def recoded(
         if unseen and column in fixed:
             warn_caller(
                 f"{labels[column]} is a covariate, and has {len(unseen)} level(s) that fit "
-                f"did not see, such as {unseen[0]!r}. Their effect is taken to be 0, with no "
-                "uncertainty. To give them a prior, use the Categorical kernel."
+                f"did not see, such as {unseen[0]!r}. Their effect is taken to be 0, with "
+                "no uncertainty. To give them a prior, use the Categorical kernel."
             )
     return X
 

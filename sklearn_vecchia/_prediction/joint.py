@@ -42,7 +42,7 @@ class JointLaw:
     recursion: Recursion
     nodes: Integers  # (n,) equal queries share one
     positions: Integers  # in max-min order, of the last nodes, which are the queries'
-    loadings: Floats  # on the mean's terms, then on any inducing values
+    loadings: Floats  # on the mean's terms, then on any inducing values or intercepts
     n_terms: int
     noise: Floats  # (n,) variances
     ceilings: Floats | None  # the prior variances, if the field's are held to them
@@ -84,16 +84,23 @@ class JointLaw:
         nodes = places[invert(order)][distinct]
         parts = recursion.solve(values)[nodes, : own_parts.shape[1]]
         n_values = posterior.sites.values.shape[1]
-        mean, loadings = posterior.universal(queries.design, parts[:, :n_values])
+        totals, shared = np.hsplit(parts, [n_values])
+        is_capped = ladder.tolerance is not None
+        if posterior.intercepts is not None:
+            (totals, shared), is_capped = (
+                posterior.intercepts.added(coordinates, totals, shared),
+                False,
+            )
+        mean, loadings = posterior.universal(queries.design, totals)
         return cls(
             mean,
             recursion,
             nodes,
             positions,
-            np.hstack([loadings, parts[:, n_values:]]),
+            np.hstack([loadings, shared]),
             loadings.shape[1],
             covariance.noise(coordinates) if include_noise else np.zeros(len(nodes)),
-            None if ladder.tolerance is None else covariance.variances(coordinates),
+            covariance.variances(coordinates) if is_capped else None,
             chain.excess,
         )
 
@@ -107,6 +114,8 @@ def joint_law_bytes(n_queries: int, posterior: Posterior, ladder: Ladder) -> int
         if is_plain
         else max(ladder.largest(rank) // 3, ladder.n_nearest)
     )
+    if posterior.intercepts is not None:
+        rank += 2 * len(posterior.intercepts.means)
     return n_queries * (25 * n_links + 32 * rank + 300)
 
 

@@ -50,17 +50,25 @@ def _predict_chunk(
         ),
         floors,
     )
-    interpolated, _ = posterior.interpolate(
+    interpolated, of_levels = posterior.interpolate(
         posterior.sites, embedded, found.neighbors, found.weights
     )
+    shared = found.shared
+    if posterior.intercepts is not None:
+        interpolated, of_levels = posterior.intercepts.added(
+            queries.coordinates, interpolated, of_levels
+        )
+        # Summed apart, so that other queries' unseen groups cannot change the rounding.
+        for part in np.hsplit(of_levels, [len(posterior.intercepts.means)]):
+            shared = shared + np.einsum("ij,ij->i", part, part)
     mean, loadings = posterior.universal(queries.design, interpolated)
-    field = found.variances + found.shared
+    field = found.variances + shared
     if posterior.induced or posterior.field:  # whose laws are only approximate
         field = np.minimum(field, covariance.variances(queries.coordinates))
     variances = field + np.einsum("ij,ij->i", loadings, loadings)
     if include_noise:
         variances += covariance.noise(queries.coordinates)
-    limits = np.minimum(found.limits + found.shared + floors, field)
+    limits = np.minimum(found.limits + shared + floors, field)
     return Moments(mean, variances, field, limits), found.jitter
 
 
@@ -69,6 +77,10 @@ def chunk_size(
 ) -> int:
     """Choose a unit of work. One that may climb is smaller, to be shared evenly."""
     size = posterior.covariance.queries_per_chunk(ladder.n_nearest, backend)
+    if posterior.intercepts is not None:
+        size = min(
+            size, max(2**21 // len(posterior.intercepts.means), _FEWEST_PER_CHUNK)
+        )
     if ladder.tolerance is None or ladder.is_screened:
         return size
     return min(size, max(n_queries // 16, _FEWEST_PER_CHUNK))

@@ -5,6 +5,7 @@ import numpy as np
 from .._backends import Backend
 from .._backends.settings import quietly
 from .._compiled.jit import Floats
+from .._covariance.expression import leaves, parse
 from .._covariance.workspace import report_jitter
 from .._prediction.ladder import Ladder
 from .._prediction.pointwise import Moments, predict_pointwise
@@ -12,6 +13,7 @@ from .._prediction.queries import Queries
 from .._solvers.posterior import Posterior
 from .._structure.pools import EVEN_MIX, Mix
 from .._structure.sites import Sites
+from ..kernels import Categorical
 from .survey import MIX_POOL_SIZE
 
 _N_PROBES = 48
@@ -33,6 +35,9 @@ def probe_queries(sites: Sites) -> Floats:
         return sites.coordinates[positions]
     others = np.maximum(sites.earlier(positions, 1, None)[:, 0], 0)
     steps = (sites.coordinates[others] - sites.coordinates[positions]) / 2
+    for leaf in leaves(parse(sites.covariance.kernel, steps.shape[1])):
+        if leaf.is_a(Categorical):  # between two codes lies an unseen group
+            steps[:, leaf.columns] = 0.0
     if all(len(item) == 1 for item in latent.features):  # a latitude has its limits
         steps[::3] *= -1
     return sites.coordinates[positions] + steps

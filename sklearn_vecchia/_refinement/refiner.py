@@ -1,6 +1,7 @@
 """Take a fit by the paper's method to within a tolerance of the exact model."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from .._covariance.workspace import report_jitter
 from .._fitting.stages import Fitter, Stage
 from .._prediction.ladder import Ladder, typical_excess
 from .._solvers.dense import DenseSolver
+from .._solvers.grouped import GroupedSolver, has_intercepts
 from .._solvers.interface import Evaluation, Solver
 from .._solvers.posterior import Posterior
+from .._solvers.response.solver import ResponseSolver
 from .._spatial.maxmin import maxmin_order
 from .._structure.sites import Sites
 from .choice import Budget, Candidate, Options
@@ -64,6 +67,10 @@ class Refiner:
         self, fitter: Fitter, stage: Stage, solver: Solver
     ) -> tuple[Stage, Refinement]:
         """Climb further if the estimate came from too rough a likelihood, then settle."""
+        if isinstance(solver, GroupedSolver):
+            return stage, self._measured(
+                stage.kernel, self._grouped(solver, stage.kernel), stage.evaluation
+            )
         if isinstance(solver, DenseSolver):
             sites = sites_for(solver, stage.kernel)
             choice = _Choice(
@@ -160,6 +167,16 @@ class Refiner:
         if not self.n_inducing and (is_exact or len(dataset) <= ALWAYS_DENSE_ROWS):
             return _Choice(options.dense().build(), True, sites, order, 0.0)
 
+        if (
+            not self.n_inducing
+            and self.has_default_steps
+            and has_intercepts(dataset, kernel, n_neighbors)
+        ):
+            build = partial(ResponseSolver.build, backend=self.plain.backend)
+            return self._grouped(
+                GroupedSolver.around(build, dataset, kernel, n_neighbors), kernel
+            )
+
         survey = Survey.quick(sites, n_neighbors)
         nearest = sites.earlier(
             survey.positions, int(_GAIN_FROM_GROUPING * n_neighbors), None
@@ -184,6 +201,18 @@ class Refiner:
             order,
             typical_excess(*variances),
             best.loss,
+        )
+
+    def _grouped(self, solver: GroupedSolver, kernel: Kernel) -> _Choice:
+        sites = sites_for(solver, solver.rest_of(kernel))
+        survey = Survey.quick(sites, self.n_neighbors)
+        nearest = sites.earlier(survey.positions, self.n_neighbors, None)
+        return _Choice(
+            solver,
+            False,
+            sites,
+            solver.order,
+            typical_excess(*survey.variances(nearest)),
         )
 
     def _measured(

@@ -10,11 +10,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._algebra.dense import Cholesky, product
+from .._algebra.dense import Cholesky, product, widened
 from .._algebra.sparse import Recursion
 from .._compiled.algebra.blocks import Observations
 from .._compiled.algebra.sparse import add_weighted
 from .._compiled.jit import Floats, Integers
+from .._covariance.effects import Levels
 from .._covariance.inducing import Inducing
 from .._covariance.process import Covariance, as_queries
 from .._input.basis import multiply
@@ -68,6 +69,46 @@ class Field(NamedTuple):
     nodes: Integers  # of each site
 
 
+class Intercepts(NamedTuple):
+    """The law of random intercepts. The sites' values and the kernel leave them out."""
+
+    levels: Levels
+    codes: Integers  # (n_sites, n_intercepts)
+    scales: Floats  # each intercept's prior standard deviation
+    means: Floats  # (n_levels, n_values)
+    precision: Cholesky  # of the levels, over their scales
+
+    def of_regressions(self, neighbors: Integers, weights: Floats) -> Floats:
+        """Find what an error in each level's effect does to regressions on the sites."""
+        is_site, n_levels = (
+            (neighbors >= 0) & (neighbors < len(self.codes)),
+            len(self.means),
+        )
+        places = (
+            self.codes[neighbors[is_site]] + n_levels * np.nonzero(is_site)[0][:, None]
+        )
+        shares = np.repeat(-weights[is_site], self.codes.shape[1])
+        return (
+            np.bincount(places.ravel(), shares, len(neighbors) * n_levels)
+            .astype(float)
+            .reshape(-1, n_levels)
+        )
+
+    def added(
+        self, coordinates: Floats, totals: Floats, loadings: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add the queries' own intercepts, and whiten. Unseen groups get new columns."""
+        (codes, new_owners), n_levels = self.levels.codes(coordinates), len(self.means)
+        loadings = np.pad(loadings, [(0, 0), (0, len(new_owners))])
+        loadings[np.arange(len(codes))[:, None], codes] += 1
+        loadings *= self.scales[np.r_[self.levels.owners, new_owners]]
+        loadings[:, :n_levels] = self.precision.whiten(widened(loadings[:, :n_levels]))[
+            :, :n_levels
+        ]
+        means = np.pad(self.means, [(0, len(new_owners)), (0, 0)])
+        return totals + means[codes].sum(axis=1), loadings
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Sites, whose values are the design and then the residuals, and what is shared."""
@@ -79,6 +120,7 @@ class Posterior:
     weights_root: Floats  # times its transpose, their covariance
     induced: InducedPart | None = None
     field: Field | None = None
+    intercepts: Intercepts | None = None
 
     @classmethod
     def prior(cls, kernel: Kernel, n_columns: int, n_targets: int) -> Self:
@@ -137,6 +179,8 @@ class Posterior:
         """
         totals = np.zeros((len(neighbors), self.sites.values.shape[1]))
         add_weighted(neighbors, weights, self.sites.values, totals)
+        if self.intercepts is not None:  # which must still be `added`
+            return totals, self.intercepts.of_regressions(neighbors, weights)
         if self.induced is None:
             return totals, totals[:, :0]
         loadings = queries.induced.copy()

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from .._estimators.model import Model
-from .._estimators.regressor import VecchiaGaussianProcessRegressor
 from .._input.columns import column_positions
 
 

@@ -11,16 +11,17 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state, check_scalar
 
-from .._backends import Backend
-from .._compiled.jit import Floats
-from .._input.arrays import is_dask_array, read_table, stand_in_row
-from .._sklearn import check_parameters
-from .._solvers.response.factor import inverse_cholesky
-from . import parameters
-from .base import BaseVecchia
-from .predictor import Predictor
-from .roles import ColumnRoles
-from .training import DEFAULT_ALPHA, TrainingData, bound_kernel
+from ..._backends import Backend
+from ..._compiled.jit import Floats
+from ..._input.arrays import is_dask_array, read_table, stand_in_row
+from ..._sklearn import check_parameters
+from ..._solvers.response.factor import inverse_cholesky
+from .. import parameters
+from ..base import BaseVecchia
+from ..predictor import Predictor
+from ..roles import ColumnRoles
+from ..training import DEFAULT_ALPHA, TrainingData, bound_kernel
+from .fit import fit_gaussian
 
 
 class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecchia):
@@ -262,9 +263,10 @@ default="fisher_scoring"
             The fitted regressor.
         """
         with self._fitting():
-            self._fit_model(
-                TrainingData.read(self, X, y, noise_variance, sample_weight)
-            )
+            data = TrainingData.read(self, X, y, noise_variance, sample_weight)
+            model, stages = fit_gaussian(self, data)
+            self._report(model, stages)
+            self._publish(model, stages)
         return self
 
     def predict(

@@ -1,0 +1,82 @@
+"""Products of a sparse factor G with the indicators Z of some groups, never forming GZ."""
+
+from ..jit import Floats, Integers, entry_point, subroutine
+
+
+@subroutine
+def _whitened_row(
+    columns: Integers,
+    entries: Floats,
+    codes: Integers,
+    places: Integers,
+    levels: Integers,
+    values: Floats,
+) -> int:
+    """List the levels and values in a row of GZ. `places` maps levels into that list."""
+    count = 0
+    for link in range(len(columns)):
+        for level in codes[columns[link]]:
+            place = places[level]
+            if place >= count or levels[place] != level:
+                place, count = count, count + 1
+                places[level], levels[place], values[place] = place, level, 0.0
+            values[place] += entries[link]
+    return count
+
+
+@entry_point
+def add_half_gram(
+    starts: Integers,
+    columns: Integers,
+    entries: Floats,
+    codes: Integers,
+    places: Integers,
+    levels: Integers,
+    values: Floats,
+    half: Floats,
+) -> None:
+    """Add to a matrix that, plus its transpose, is Z'G'GZ. `places` arrives as zeros."""
+    for row in range(len(starts) - 1):
+        start, stop = starts[row], starts[row + 1]
+        count = _whitened_row(
+            columns[start:stop], entries[start:stop], codes, places, levels, values[0]
+        )
+        for first in range(count):
+            own, value = half[levels[first]], values[0, first]
+            own[levels[first]] += 0.5 * value * value
+            for second in range(first + 1, count):
+                own[levels[second]] += value * values[0, second]
+
+
+@entry_point
+def add_sampled_sandwich(
+    starts: Integers,
+    columns: Integers,
+    entries: Floats,
+    codes: Integers,
+    places: Integers,
+    levels: Integers,
+    values: Floats,
+    middle: Floats,
+    target: Floats,
+) -> None:
+    """Add ``G Z middle Z'`` to `target`, at G's entries. `middle` is symmetric."""
+    whitened, products = values[0], values[1]
+    for row in range(len(starts) - 1):
+        start, stop = starts[row], starts[row + 1]
+        count = _whitened_row(
+            columns[start:stop], entries[start:stop], codes, places, levels, whitened
+        )
+        for first in range(count):
+            products[first] = 0.0
+        for first in range(count):
+            own, value = middle[levels[first]], whitened[first]
+            total = own[levels[first]] * value
+            for second in range(first + 1, count):
+                entry = own[levels[second]]
+                total += entry * whitened[second]
+                products[second] += entry * value
+            products[first] += total
+        for link in range(start, stop):
+            for level in codes[columns[link]]:
+                target[link] += products[places[level]]

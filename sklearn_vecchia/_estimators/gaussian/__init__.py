@@ -1,0 +1,1 @@
+"""The estimator whose noise is Gaussian."""
