@@ -57,6 +57,7 @@ class Fitter:
     max_iter: int
     tol: float
     most_refreshes: int = 8
+    starts: Callable[[Floats], list[Floats]] | None = None  # in place of the pilot's
 
     def fit(
         self,
@@ -92,11 +93,14 @@ class Fitter:
             stages.append(stage)
         return stages, solver
 
+    def for_costly_passes(self) -> "Fitter":
+        """Loosen `tol` as the rows grow: the last passes move no estimate by much."""
+        slack = np.clip((len(self.dataset) / _FEW_ROWS) ** 2, 1, _MOST_SLACK)
+        return replace(self, tol=self.tol * slack)
+
     def polish(self, solver: Solver, stage: Stage) -> Stage:
         """Climb on from a stage's estimate, with a more exact solver."""
-        # Its passes grow costly with the rows, and the last ones move no estimate by much.
-        slack = np.clip((len(self.dataset) / _FEW_ROWS) ** 2, 1, _MOST_SLACK)
-        fitter = replace(self, tol=self.tol * slack)
+        fitter = self.for_costly_passes()
         result = fitter._climb(
             solver,
             fitter._scoring(),
@@ -126,10 +130,10 @@ class Fitter:
         if callable(self.optimizer):
             return self.stage(count, [given])
         if not self._is_rigid or len(self.dataset) <= _FREE_ROWS:
-            return self.stage(count, self._pilot_estimates(given))
+            return self.stage(count, self.pilot_estimates(given))
         # No estimate can change this structure, so it need not wait for one.
         estimates, solver = meanwhile(
-            lambda: self._pilot_estimates(given),
+            lambda: self.pilot_estimates(given),
             lambda: self.build(self.dataset, self._at(given), count),
         )
         return self.stage(count, estimates, solver)
@@ -140,8 +144,10 @@ class Fitter:
     def _theta(self, stage: Stage) -> Floats:
         return theta_and_bounds(parse(stage.kernel, self.dataset.n_columns))[0]
 
-    def _pilot_estimates(self, given: Floats) -> list[Floats]:
+    def pilot_estimates(self, given: Floats) -> list[Floats]:
         """Find the best optima cheaply, for the full data to choose among."""
+        if self.starts is not None:
+            return self.starts(given)
         few, n_rows = self.dataset, len(self.dataset)
         if n_rows > _FEW_ROWS:
             few = few.subset(

@@ -235,14 +235,11 @@ class GroupedSolver:
         changes, _ = self._pattern.pull_back(adjoint, data, by_factor, self.backend)
 
         is_rest = split.owners < 0
-        alone = (
-            self.plain.evaluate_roughly(split.rest, None)
+        slopes[is_rest] = found.gradient - changes
+        information[np.ix_(is_rest, is_rest)] = (
+            self.plain.rough_information(split.rest)
             if is_rough
-            else self.plain.evaluate(split.rest, True)
-        )
-        slopes[is_rest], information[np.ix_(is_rest, is_rest)] = (
-            found.gradient - changes,
-            alone.information,
+            else self.plain.evaluate(split.rest, True).information
         )
         learnt = np.eye(n_levels) - inverse
         members = (self._levels.owners[:, None] == split.owners[~is_rest]) * 1.0
@@ -253,5 +250,5 @@ class GroupedSolver:
             n_targets / 2 * np.einsum("ij,ik->jk", members, squares)
         )
         return replace(
-            found, gradient=slopes, information=information, is_rough=alone.is_rough
+            found, gradient=slopes, information=information, is_rough=is_rough
         )

@@ -192,7 +192,7 @@ def test_the_default_kernel_ignores_units(n, scale, shift, y_scale, y_shift, rng
 
 def test_neighbors_follow_the_estimated_scales(monkeypatch):
     # Without the pilot, only a refresh during the fit can find the right metric.
-    monkeypatch.setattr(stages.Fitter, "_pilot_estimates", lambda self, given: [given])
+    monkeypatch.setattr(stages.Fitter, "pilot_estimates", lambda self, given: [given])
     X, y, _ = field(900, noisy_matern([0.05, 1.5], noise=0.01))
     gp = Vecchia(noisy_matern([0.3, 0.3])).fit(X, y)
 

@@ -1,5 +1,6 @@
 """The sequence of a fit under Gaussian noise."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ from sklearn.utils import check_random_state
 
 from ..._covariance.geometry import Metric
 from ..._covariance.workspace import report_jitter
+from ..._fitting.intercepts import starts_beside_intercepts
 from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, SolverFactory, Stage
 from ..._fitting.starts import default_kernel
@@ -46,10 +48,11 @@ def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]
     build: SolverFactory = partial(
         ResponseSolver.build, steps=steps, backend=backend, is_steadied=is_steadied
     )
+    is_grouped = False
     if is_steadied and not n_inducing:  # two refinements are known without measuring
         if len(dataset) <= ALWAYS_DENSE_ROWS:
             build = DenseSolver.build if len(counts) == 1 else build
-        elif has_intercepts(dataset, kernel, counts[-1]):
+        elif is_grouped := has_intercepts(dataset, kernel, counts[-1]):
             build = partial(GroupedSolver.around, build)
     fitter = Fitter(
         dataset,
@@ -60,6 +63,9 @@ def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]
         estimator.max_iter,
         estimator.tol,
     )
+    if is_grouped:
+        starts = partial(starts_beside_intercepts, fitter)
+        fitter = replace(fitter.for_costly_passes(), starts=starts)
     stages, fitted = fitter.fit(counts, estimator.n_restarts_optimizer, random_state)
     fitter, stages[-1] = with_bases_sized(fitter, fitted, stages[-1])
 

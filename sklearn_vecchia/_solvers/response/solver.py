@@ -135,16 +135,24 @@ class ResponseSolver:
         information = found.information + passes.sampled_information(lowered)
         return replace(found, information=information, is_rough=True)
 
+    def rough_information(self, kernel: Kernel) -> Floats:
+        """Estimate the information, from a sample if that is cheaper."""
+        lowered = lower(kernel, self.dataset.n_columns, gradient=True)
+        passes, is_small = (
+            self._passes(lowered),
+            len(self.dataset) <= _FEW_ROWS_TO_SAMPLE,
+        )
+        if is_small or lowered.fallback is not None or self.dataset.scatter is not None:
+            return passes.forwards(lowered).information
+        return passes.sampled_information(lowered)
+
     def information_under(self, kernel: Kernel, noise: Floats) -> Floats:
         """Estimate, in this process, the information under other known variances."""
-        lowered = lower(kernel, self.dataset.n_columns, gradient=True)
-        passes = self._passes(lowered)
+        passes = self._passes(lower(kernel, self.dataset.n_columns))
         shards = [shard for bundle in passes.bundles for shard in bundle]
         # The shards are this solver's own, and share one copy of the data.
         shards[0].data.noise[:] = noise[self.order[shards[0].positions]]
-        if lowered.fallback is not None or len(self.dataset) <= _FEW_ROWS_TO_SAMPLE:
-            return passes.forwards(lowered).information
-        return passes.sampled_information(lowered)
+        return self.rough_information(kernel)
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         return local_posterior(self.dataset, self.order, sites, mean)
