@@ -47,6 +47,10 @@ class Precision:
             )
         return cls(prior, weights, factor, is_guarded, Recursion.of_factor(factor))
 
+    def for_solving(self) -> Self:
+        """Free the factor, which only the determinant needs."""
+        return replace(self, factor=self.prior)
+
     def log_determinant(self) -> float:
         """Return log det V'V - log det L'L."""
         last = self.prior.last

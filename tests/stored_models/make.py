@@ -17,7 +17,16 @@ from sklearn_vecchia import (
 )
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.grouping import GreedyGrouping
-from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern, SpaceTimeMatern
+from sklearn_vecchia.kernels import (
+    AnisotropicMatern,
+    Categorical,
+    Columns,
+    Gneiting,
+    Matern,
+    NonstationaryMatern,
+    SpaceTimeMatern,
+    VaryingNoise,
+)
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import MaxMinOrdering
 
@@ -85,6 +94,17 @@ def main():
     folder.mkdir()
     joblib.dump(elaborate, folder / "elaborate.joblib")
     others = {"default": default, **dict(one_per_solver(rng))}
+    varied = np.c_[rng.random((600, 3)), rng.integers(0, 30, 600)]
+    basis = {"n_basis": 1, "domain": [[0, 1]]}
+    others["grouped"] = VecchiaGaussianProcessRegressor(
+        Columns(Gneiting(0.2, drift=[0.5, 0]), [0, 1, 2])
+        + Columns(NonstationaryMatern(0.1, **basis, coefficients=[0.3, -0.2]), 0)
+        + Columns(VaryingNoise(0.1, **basis, coefficients=[0.5]), 1)
+        + 0.5 * Columns(Categorical(), 3),
+        n_neighbors=10,
+        approximation_tol=1.0,
+        optimizer=None,
+    ).fit(varied, rng.normal(size=600))
     rows = np.round(rng.random((150, 4)), 1) + 0.1
     amounts = rng.gamma(rng.poisson(2 * rows[:, 3] * np.exp(np.sin(4 * rows[:, 0]))))
     others["classifier"] = VecchiaGaussianProcessClassifier(covariates=[2, 3]).fit(

@@ -21,6 +21,15 @@ def _whitened_row(
                 place, count = count, count + 1
                 places[level], levels[place], values[place] = place, level, 0.0
             values[place] += entries[link]
+    # In order, pairs of levels fall in one triangle, of which more stays in cache.
+    for last in range(1, count):
+        level, value, place = levels[last], values[last], last
+        while place > 0 and levels[place - 1] > level:
+            levels[place], values[place] = levels[place - 1], values[place - 1]
+            place -= 1
+        levels[place], values[place] = level, value
+    for place in range(count):
+        places[levels[place]] = place
     return count
 
 

@@ -156,14 +156,16 @@ class Newton:
         by_node, found = self.responses.by_node(weights), None
         system = weights, gradient, self.tolerance
         if self.precision is not None:
-            self.precision = replace(self.precision, prior=self.prior, weights=by_node)
+            self.precision = replace(
+                self.precision, prior=self.prior, weights=by_node
+            ).for_solving()
             with suppress(NotConvergedError):
                 found = solve(
                     self.responses, self.precision, *system, _STEPS_WORTH_A_FACTOR
                 )
         if found is None:
             self.precision = None  # two at once would double the peak memory
-            self.precision = Precision.of(self.prior, by_node)
+            self.precision = Precision.of(self.prior, by_node).for_solving()
             found = solve(self.responses, self.precision, *system)
         self.tolerance = found.tolerance
         return found.step

@@ -48,7 +48,7 @@ class LaplaceSolver:
     nugget: float  # that keeps a smooth field well conditioned
     shapes: Floats  # for kernels that bring none
     start: Mode | None = None  # the latest mode, with the field by site
-    _precision: Precision | None = field(default=None, kw_only=True)
+    _precision: Precision | None = field(default=None, init=False)
 
     @property
     def order(self) -> Integers:
@@ -92,7 +92,7 @@ class LaplaceSolver:
         prior, _, _ = self._prior(sites.covariance.kernel)
         weights = self._weights(mode, self.shapes)
         self._precision = None
-        precision = Precision.of(prior, responses.by_node(weights))
+        precision = Precision.of(prior, responses.by_node(weights)).for_solving()
         _, smoothed, covariance, _ = solve(responses, precision, weights, self._zero())
         values = np.column_stack([smoothed, mode.field])[nodes]
         mean = MeanEstimate(mode.coefficients[:, None], covariance)
@@ -168,7 +168,7 @@ class LaplaceSolver:
                 if not self._may_raise_nugget():
                     raise
             self.nugget *= 10
-        self._precision = precision
+        self._precision = precision.for_solving()
         self.start = mode._replace(field=mode.field[np.argsort(self.pattern.rows)])
 
         innovations = newton.innovations(mode.field)[:, 0]
@@ -180,7 +180,7 @@ class LaplaceSolver:
             return Evaluation(value, np.empty(0), np.empty((0, 0)), jitter, mean)
 
         by_prior, by_weights = precision.log_determinant_derivatives()
-        by_weights = by_weights[responses.nodes]
+        by_weights, precision = by_weights[responses.nodes], self._precision
         shift = self._shift(precision, weights, by_weights, mode, shapes).step
         left = [2 * innovations - newton.innovations(shift.field)[:, 0], -innovations]
         by_prior.add_outer(
