@@ -13,12 +13,14 @@ from .quadratic import best_step
 from .space import Space
 
 _LARGEST_RADIUS = 2.0  # the most that a logarithm may change in one step
-_SHORT_MOVE = 0.1
+_SHORT_MOVE = 0.101
 _PATIENCE = 10  # iterations
 _FEWEST_SECANTS = 7  # that are remembered
 _MANY_MOVES = 4
 _LEAST_SHARE = 0.2  # of the expected curvature, that one secant may leave
-_FARTHEST_SECANT = 1.0
+# Radii are simple fractions of the largest, so thresholds on lengths must not be: rounding
+# would decide the ties.
+_FARTHEST_SECANT = 0.97
 # A gain of less than this moves no estimate by more than a third of a standard error.
 _IMMATERIAL_GAIN = 0.05
 _ROUNDING_GAIN = 1e-12
@@ -85,7 +87,7 @@ class _TrustRegion:
             )
         elif not gain > 0.1 * promised:
             divisor = 2 if gain > 0 else 4
-            is_guilty = (blame > blame.max() / 4) & (lengths > lengths.max() / 4)
+            is_guilty = (blame > blame.max() / 4) & (lengths > 0.27 * lengths.max())
             if gain > -np.inf and is_guilty.any() and lengths.max() > _SHORT_MOVE:
                 self.radii = np.minimum(self.radii, lengths.max())
                 self.radii[is_guilty] = lengths[is_guilty] / divisor
@@ -94,7 +96,7 @@ class _TrustRegion:
         if gain > 0:
             turns = (
                 (moves * self.latest < 0)
-                & (lengths > np.abs(self.latest) / 2)
+                & (lengths > 0.53 * np.abs(self.latest))
                 & (lengths > _SHORT_MOVE)
             )
             self.radii[turns] = np.minimum(self.radii, lengths / 2)[turns]
@@ -126,6 +128,7 @@ class Scoring:
         """
         region, n_spare = _TrustRegion.of(len(theta)), self.n_spare
         values: list[float] = []
+        stalled_at = -np.inf
         least_progress = min(500 * self.tol, max(_IMMATERIAL_GAIN, 3 * self.tol))
         for iteration in range(1, max_iter + 1):
             space = self.space.given(current.information)
@@ -149,7 +152,7 @@ class Scoring:
                     return Result(theta, current, iteration, Outcome.CONVERGED)
             elif iteration > 1 and not may_continue(theta, promised):
                 return Result(theta, current, iteration - 1, Outcome.INTERRUPTED)
-            lower, upper = space.limits(theta, region.radii)
+            within_reach, (lower, upper) = promised, space.limits(theta, region.radii)
             if (step < lower).any() or (step > upper).any():
                 step, promised = best_step(*model, lower, upper)
 
@@ -170,9 +173,18 @@ class Scoring:
                 theta, current = proposal, trial
             elif promised < self.tol or lengths.max() < 1e-7:
                 # Rounding error in the likelihood now outweighs what a short step gains.
-                is_close = is_close or is_near_optimum(current, theta, space, -gain)
-                outcome = Outcome.CONVERGED if is_close else Outcome.STALLED
-                return Result(theta, current, iteration, outcome)
+                if is_close or is_near_optimum(current, theta, space, -gain):
+                    return Result(theta, current, iteration, Outcome.CONVERGED)
+                if current.value <= stalled_at + self.tol:
+                    is_flat = within_reach < _IMMATERIAL_GAIN and np.isfinite(gain)
+                    outcome = Outcome.CONVERGED if is_flat else Outcome.STALLED
+                    return Result(theta, current, iteration, outcome)
+                # The fault may be in what was learnt, so that is forgotten once.
+                region, stalled_at, self.secants = (
+                    _TrustRegion.of(len(theta)),
+                    current.value,
+                    [],
+                )
         return Result(theta, current, max_iter, Outcome.OUT_OF_ITERATIONS)
 
     def _remember(self, *ends: tuple[Floats, Evaluation]) -> None:

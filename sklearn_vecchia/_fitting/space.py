@@ -10,6 +10,7 @@ from .._compiled.jit import Flags, Floats
 from .._covariance.expression import Node, leaves, theta_and_bounds
 
 _LINEAR_REACH = 4.0  # how much further than a logarithm a linear coordinate may go
+_ROUNDING = 1e-9  # of a theta that has been through its exponential
 _WEAK_INFORMATION = 2.0
 
 
@@ -55,7 +56,8 @@ class Space:
 
     def limits(self, theta: Floats, radius: Floats | float) -> tuple[Floats, Floats]:
         reach = radius * self._reach
-        lower, upper = self.bounds.T - theta
+        gaps = self.bounds.T - theta
+        lower, upper = np.where(np.abs(gaps) < _ROUNDING, 0.0, gaps)
         return self.step_to(np.maximum(lower, -reach)), self.step_to(
             np.minimum(upper, reach)
         )
@@ -66,7 +68,7 @@ class Space:
         moved = np.clip(theta + changes, *self.bounds.T)
         # Rounding must not leave a parameter just inside its bound.
         for bound in self.bounds.T:
-            moved = np.where(np.abs(moved - bound) < 1e-9, bound, moved)
+            moved = np.where(np.abs(moved - bound) < _ROUNDING, bound, moved)
         return moved
 
     def lengths(self, changes: Floats) -> Floats:
