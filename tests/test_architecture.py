@@ -19,7 +19,7 @@ LAYERS = [
     ["_structure"],
     ["_solvers"],
     ["_fitting", "_prediction"],
-    ["_refinement"],
+    ["_refinement", "_selection"],
     ["_estimators"],
     ["diagnostics", "plot"],
 ]

@@ -27,7 +27,7 @@ class Split(NamedTuple):
         """Return None unless there are both."""
         rest, variances, owners = [], [], []
         columns: list[list[int]] = []
-        for term in _terms(kernel):
+        for term in summands(kernel):
             root = parse(term, n_columns)
             factors = [part for part in parts(root, Product) if isinstance(part, Leaf)]
             groups = [leaf for leaf in factors if leaf.is_a(Categorical)]
@@ -53,8 +53,13 @@ class Split(NamedTuple):
         )
 
 
-def _terms(kernel: sk.Kernel) -> list[sk.Kernel]:
-    return _terms(kernel.k1) + _terms(kernel.k2) if type(kernel) is sk.Sum else [kernel]
+def summands(kernel: sk.Kernel) -> list[sk.Kernel]:
+    """List the terms of a kernel's outermost sums."""
+    return (
+        summands(kernel.k1) + summands(kernel.k2)
+        if type(kernel) is sk.Sum
+        else [kernel]
+    )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Choose a kernel from a small family, by the training data alone."""
