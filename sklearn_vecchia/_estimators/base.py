@@ -65,7 +65,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         report_jitter(model.jitter, model.kernel)
         warn_of_stops(stages, self.max_iter)
         # The default kernel's bounds stand for no noise, or an irrelevant column.
-        if self.kernel is not None and model.is_estimated:
+        if isinstance(self.kernel, Kernel) and model.is_estimated:
             theta, bounds = theta_and_bounds(
                 parse(model.kernel, model.data.dataset.n_columns)
             )

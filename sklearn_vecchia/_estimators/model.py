@@ -1,6 +1,6 @@
 """A fitted estimator's private state. Trees and shards are built on first use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -57,6 +57,7 @@ class Model:
     )
     latest_solver: Solver | None = None
     known_posterior: Posterior | None = None
+    trials: Sequence[tuple[str, float, float]] = ()  # of kernel="auto"
 
     @classmethod
     def fitted(

@@ -35,7 +35,7 @@ _DEFAULT_TOLERANCE = 0.05
 _POSITIVE = Interval(Integral, 1, None, closed="left")
 
 CONSTRAINTS: dict[str, list[Any]] = {
-    "kernel": [None, Kernel],
+    "kernel": [None, Kernel, StrOptions({"auto"})],
     "n_neighbors": [_POSITIVE, "array-like"],
     "ordering": [StrOptions(set(_ORDERINGS)), HasMethods(["fit"])],
     "neighbors": [StrOptions({"nearest"}), HasMethods(["fit"])],

@@ -75,6 +75,7 @@ def stored_form_of(model: Model) -> dict[str, Any]:
         "is_screened": model.is_screened,
         "mix": tuple(model.mix),
         "excess": model.excess,
+        "trials": [tuple(trial) for trial in model.trials],
         "solver": _stored_solver(model.solver()) if model.is_refined else None,
     }
 
@@ -214,6 +215,7 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         is_screened=stored["is_screened"],
         mix=Mix(*stored["mix"]),
         excess=stored["excess"],
+        trials=stored.get("trials", ()),
         is_refined=stored["solver"] is not None,
         restore_solver=stored["solver"] and partial(_solver_from, stored["solver"]),
     )

@@ -51,6 +51,13 @@ def summarize(estimator: Any, model: Model) -> Summary:
         ("optimizer", convergence),
         ("approximation", _approximation(estimator, model)),
     ]
+    facts += [
+        (
+            "kept" if gain > price else "rejected",
+            f"{name}: gained {gain:.1f} in log-likelihood, against a penalty of {price:.1f}",
+        )
+        for name, gain, price in model.trials
+    ]
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
     others = model.response_parameters().items()

@@ -84,7 +84,11 @@ class TrainingData:
             targets = ((columns - mean) / scale).reshape(targets.shape)
 
         noise = alpha.copy()
-        if estimator.kernel is None and len(noise) == 1 and noise[0] == DEFAULT_ALPHA:
+        if (
+            not isinstance(estimator.kernel, Kernel)
+            and len(noise) == 1
+            and noise[0] == DEFAULT_ALPHA
+        ):
             noise[0] = 0.0  # a fixed variance would make the units of y matter
         if known is not None:
             if np.ptp(scale) > 1e-12 * scale[0]:
@@ -178,6 +182,8 @@ def bound_kernel(
     kernel: Kernel | None, table: Table, roles: ColumnRoles
 ) -> Kernel | None:
     """Copy a user's kernel for the columns that it sees, and check that they suit it."""
+    if isinstance(kernel, str):  # "auto" suits any columns
+        return None
     seen = [k for k in range(len(table.kinds)) if k not in roles.hidden]
     names, labels = (
         table.names and [table.names[k] for k in seen],

@@ -50,7 +50,7 @@ def prior_kernel(kernel: sk.Kernel | None) -> sk.Kernel:
     """Return the kernel of an unfitted estimator; None is as in scikit-learn."""
     return (
         sk.ConstantKernel(1.0, "fixed") * sk.RBF(1.0, "fixed")
-        if kernel is None
+        if kernel is None or isinstance(kernel, str)
         else kernel
     )
 

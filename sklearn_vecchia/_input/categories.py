@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compiled.jit import Floats
 from .caller import warn_caller
-from .containers import NUMBERS, Kind
+from .containers import CATEGORIES, NUMBERS, Kind
 
 
 def recoded(
@@ -26,7 +26,7 @@ def recoded(
     for column in columns:
         own, known = given[column], fitted[column]
         if not isinstance(known, tuple) or not (
-            isinstance(own, tuple) or own == NUMBERS
+            isinstance(own, tuple) or own in (NUMBERS, CATEGORIES)
         ):
             before, now = (
                 "text" if isinstance(kind, tuple) else kind for kind in (known, own)

@@ -14,6 +14,7 @@ from .._compiled.jit import Floats
 
 # The kinds of column. Stored models hold these words.
 NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
+CATEGORIES = "categories"  # of numbers, which they remain to all but kernel="auto"
 Kind: TypeAlias = str | tuple[str, ...]  # for text, the level that each code stands for
 _MICROSECONDS = {DATES: "M8[us]", DURATIONS: "m8[us]"}
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -69,6 +70,8 @@ def as_numbers(X: Any, allow_text: bool = False) -> tuple[Any, list[Kind] | None
     for index, name in enumerate(column_names(X) or range(len(columns))):
         values = _as_numpy(columns[index], name)
         kind: Kind = {"M": DATES, "m": DURATIONS}.get(values.dtype.kind, NUMBERS)
+        if kind == NUMBERS and str(getattr(columns[index], "dtype", "")) == "category":
+            kind = CATEGORIES
         try:
             numbers[:, index] = _as_floats(values, name)
         except ValueError:
@@ -83,7 +86,7 @@ def in_kind(rows: Floats, kinds: list[Kind], like: Any) -> Any:
     """Put numbers back in a container like the one read, with its kinds and time zones."""
     columns = [
         days
-        if kind == NUMBERS
+        if kind in (NUMBERS, CATEGORIES)
         else np.array(kind, object)[days.astype(int)]
         if isinstance(kind, tuple)
         else np.rint(days * 86_400e6).astype(_MICROSECONDS[kind])

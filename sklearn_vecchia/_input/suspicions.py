@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled.jit import Flags, Floats
 from .caller import warn_caller
+from .containers import CATEGORIES, NUMBERS
 
 _FILL_VALUES = np.array([
     -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 9999.9, 99999, 999999,
@@ -61,7 +62,7 @@ def warn_of_changed_kinds(
 ) -> None:
     """Name columns that held times in `fit` and now hold numbers, or the reverse."""
     for before, now, label in zip(fitted, given, labels, strict=True):
-        if before != now:
+        if before != now and {before, now} != {NUMBERS, CATEGORIES}:
             warn_caller(
                 f"{label} held {before} in fit, but now holds {now}. Dates are read as "
                 "days since 1970, and durations as days. Unless your values agree with "

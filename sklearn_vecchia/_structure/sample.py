@@ -95,3 +95,15 @@ class Sample:
                 shards.append(Shard(data, own, sets.shape[1], ranks, weight))
             first += len(positions)
         return shards
+
+
+def scattered_and_dense(
+    dataset: Dataset, metric: Metric, size: int, patch_size: int
+) -> Dataset:
+    """Take scattered rows for the long scales, and dense patches for the short."""
+    # The sample only guides a choice, so a fixed seed makes every fit reproducible.
+    rows = np.random.default_rng(0).choice(len(dataset), size // 2, replace=False)
+    points = metric(dataset.coordinates)
+    centers = points[rows[: len(rows) // patch_size]]
+    patches, _ = find_nearest(build_tree(points), centers, patch_size)
+    return dataset.subset(np.union1d(rows, patches))

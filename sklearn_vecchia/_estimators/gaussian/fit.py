@@ -1,90 +1,178 @@
 """The sequence of a fit under Gaussian noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 
+from ..._backends import THREADS, Backend
 from ..._covariance.geometry import Metric
 from ..._covariance.workspace import report_jitter
 from ..._fitting.intercepts import starts_beside_intercepts
 from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, SolverFactory, Stage
 from ..._fitting.starts import default_kernel
-from ..._refinement.refiner import ALWAYS_DENSE_ROWS, Refiner
+from ..._input.dataset import Dataset
+from ..._refinement.refiner import ALWAYS_DENSE_ROWS, Refinement, Refiner
 from ..._solvers.dense import DenseSolver
 from ..._solvers.grouped import GroupedSolver, has_intercepts
 from ..._solvers.pilots import pilot_for
 from ..._solvers.response.solver import ResponseSolver
 from ..._structure.repeats import pooled_if_crowded
+from ..._structure.steps import DEFAULT_STEPS, Steps
 from .. import parameters
 from ..model import Model
 from ..training import TrainingData
+from .auto import choose_kernel
+
+_TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 0.1, 25, 0.05
+
+
+class _Fit(NamedTuple):
+    stages: list[Stage]
+    plain: ResponseSolver  # whose structure the estimator's attributes describe
+    refinement: Refinement | None
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """An estimator's parameters, resolved."""
+
+    counts: list[int]
+    steps: Steps
+    has_default_steps: bool
+    tolerance: float | None
+    n_inducing: int | None
+    n_neighbors_predict: int
+    backend: Backend
+    optimizer: Any
+    max_iter: int
+    tol: float
+    n_restarts: int
+    random_state: np.random.RandomState
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        random_state = check_random_state(estimator.random_state)
+        return cls(
+            parameters.neighbor_counts(estimator.n_neighbors),
+            parameters.steps_of(estimator, random_state),
+            parameters.has_default_steps(estimator),
+            parameters.tolerance_of(estimator),
+            None
+            if isinstance(estimator.n_inducing, str)
+            else int(estimator.n_inducing),
+            estimator.n_neighbors_predict,
+            parameters.backend_named(estimator.backend),
+            estimator.optimizer,
+            estimator.max_iter,
+            estimator.tol,
+            estimator.n_restarts_optimizer,
+            random_state,
+        )
+
+    def fit(
+        self,
+        dataset: Dataset,
+        kernel: Kernel,
+        is_blind: bool = True,
+        may_refine: bool = True,
+    ) -> _Fit:
+        """Estimate from the kernel's own values, and from others if those are guesses."""
+        count, tolerance = self.counts[-1], self.tolerance
+        dataset = pooled_if_crowded(
+            dataset, kernel, self.steps, count, warn=tolerance is None
+        )
+        fitter = self._fitter(dataset, kernel)
+        fitter = fitter if is_blind else replace(fitter, starts=lambda given: [given])
+        stages, fitted = fitter.fit(self.counts, self.n_restarts, self.random_state)
+        fitter, stages[-1] = with_bases_sized(fitter, fitted, stages[-1])
+
+        plain = fitted.plain if isinstance(fitted, GroupedSolver) else fitted
+        if isinstance(plain, DenseSolver):
+            metric = Metric.of(stages[-1].kernel, dataset.n_columns).steadied()
+            plain = ResponseSolver.ordered(
+                dataset, metric, count, self.steps, self.backend
+            )
+        assert isinstance(plain, ResponseSolver)
+        if not may_refine or (tolerance is None and not self.n_inducing):
+            return _Fit(stages, plain, None)
+        report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
+        refiner = Refiner(
+            plain,
+            self.has_default_steps,
+            tolerance,
+            self.n_inducing,
+            count,
+            self.n_neighbors_predict,
+        )
+        stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
+        return _Fit(stages, plain, refinement)
+
+    def fit_trial(self, *arguments: Any) -> Stage:
+        """Do as `fit`, loosely and with the default steps, for a comparison of kernels."""
+        loose = replace(
+            self,
+            counts=self.counts[-1:],
+            steps=DEFAULT_STEPS,
+            has_default_steps=True,
+            tolerance=_TRIAL_TOLERANCE,
+            n_inducing=None,
+            backend=THREADS,
+            optimizer="fisher_scoring",
+            max_iter=_TRIAL_ITERATIONS,
+            tol=_TRIAL_TOL,
+            n_restarts=0,
+        )
+        return loose.fit(*arguments).stages[-1]
+
+    def _fitter(self, dataset: Dataset, kernel: Kernel) -> Fitter:
+        # Refined predictions depend on the order, so a scale's last digits must not.
+        is_steadied = self.has_default_steps and self.tolerance is not None
+        build: SolverFactory = partial(
+            ResponseSolver.build,
+            steps=self.steps,
+            backend=self.backend,
+            is_steadied=is_steadied,
+        )
+        fitter = Fitter(
+            dataset, kernel, build, pilot_for, self.optimizer, self.max_iter, self.tol
+        )
+        if not is_steadied or self.n_inducing:
+            return fitter
+        # Two refinements are known without measuring.
+        if len(dataset) <= ALWAYS_DENSE_ROWS:
+            return (
+                replace(fitter, build=DenseSolver.build)
+                if len(self.counts) == 1
+                else fitter
+            )
+        if not has_intercepts(dataset, kernel, self.counts[-1]):
+            return fitter
+        return replace(
+            fitter.for_costly_passes(),
+            build=partial(GroupedSolver.around, build),
+            starts=partial(starts_beside_intercepts, fitter),
+        )
 
 
 def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]]:
-    """Estimate the kernel, and refine the approximation if a tolerance asks for that."""
-    counts, tolerance = (
-        parameters.neighbor_counts(estimator.n_neighbors),
-        parameters.tolerance_of(estimator),
-    )
-    backend = parameters.backend_named(estimator.backend)
-    random_state = check_random_state(estimator.random_state)
-    kernel = default_kernel(data.dataset) if data.kernel is None else data.kernel
-    steps, has_default_steps = (
-        parameters.steps_of(estimator, random_state),
-        parameters.has_default_steps(estimator),
-    )
-    n_inducing = (
-        None if isinstance(estimator.n_inducing, str) else int(estimator.n_inducing)
-    )
-    dataset = pooled_if_crowded(
-        data.dataset, kernel, steps, counts[-1], warn=tolerance is None
-    )
-
-    # Refined predictions depend on the order, so a scale's last digits must not.
-    is_steadied = has_default_steps and tolerance is not None
-    build: SolverFactory = partial(
-        ResponseSolver.build, steps=steps, backend=backend, is_steadied=is_steadied
-    )
-    is_grouped = False
-    if is_steadied and not n_inducing:  # two refinements are known without measuring
-        if len(dataset) <= ALWAYS_DENSE_ROWS:
-            build = DenseSolver.build if len(counts) == 1 else build
-        elif is_grouped := has_intercepts(dataset, kernel, counts[-1]):
-            build = partial(GroupedSolver.around, build)
-    fitter = Fitter(
-        dataset,
-        kernel,
-        build,
-        pilot_for,
-        estimator.optimizer,
-        estimator.max_iter,
-        estimator.tol,
-    )
-    if is_grouped:
-        starts = partial(starts_beside_intercepts, fitter)
-        fitter = replace(fitter.for_costly_passes(), starts=starts)
-    stages, fitted = fitter.fit(counts, estimator.n_restarts_optimizer, random_state)
-    fitter, stages[-1] = with_bases_sized(fitter, fitted, stages[-1])
-
-    # The estimator's attributes describe the paper's structure.
-    plain = fitted.plain if isinstance(fitted, GroupedSolver) else fitted
-    if isinstance(plain, DenseSolver):
-        metric = Metric.of(stages[-1].kernel, dataset.n_columns).steadied()
-        plain = ResponseSolver.ordered(dataset, metric, counts[-1], steps, backend)
-    assert isinstance(plain, ResponseSolver)
-    if tolerance is None and not n_inducing:
-        return Model.fitted(data, stages, plain), stages
-    report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
-    refiner = Refiner(
-        plain,
-        has_default_steps,
-        tolerance,
-        n_inducing,
-        counts[-1],
-        estimator.n_neighbors_predict,
-    )
-    stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
-    return Model.fitted(data, stages, plain).refined(refinement), stages
+    """Choose and estimate the kernel, and refine the approximation as far as was asked."""
+    settings, is_auto = _Settings.of(estimator), isinstance(estimator.kernel, str)
+    if is_auto and estimator.optimizer is None:
+        raise ValueError(
+            "kernel='auto' has no values to keep, so optimizer cannot be None."
+        )
+    if is_auto:
+        kernel, trials = choose_kernel(data, settings.fit_trial)
+    else:
+        kernel, trials = (
+            default_kernel(data.dataset) if data.kernel is None else data.kernel,
+            [],
+        )
+    stages, plain, refinement = settings.fit(data.dataset, kernel, is_blind=not is_auto)
+    model = replace(Model.fitted(data, stages, plain), trials=trials)
+    return model if refinement is None else model.refined(refinement), stages

@@ -35,11 +35,12 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
 
     Parameters
     ----------
-    kernel : Kernel or None, default=None
+    kernel : Kernel, "auto" or None, default=None
         Any scikit-learn kernel on numeric rows. None is constant x Matérn + white
         noise, with a length scale per column and the smoothness estimated. Its starts
         and bounds come from the data, so units do not matter. Before `fit`, None is
-        scikit-learn's default prior.
+        scikit-learn's default prior. "auto" starts from None and tries random effects,
+        cycles, rotation, further terms and varying parameters; `summary` lists them.
     n_neighbors : int or increasing sequence of int, default=30
         The size of the likelihood's conditioning sets before grouping, at most 5,000. A
         sequence fits in stages, each started from the last.
@@ -182,7 +183,7 @@ default="fisher_scoring"
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | str | None = None,
         *,
         n_neighbors: int | Sequence[int] = 30,
         ordering: Any = "maxmin",

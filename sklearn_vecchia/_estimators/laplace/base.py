@@ -36,11 +36,13 @@ from .model import LatentModel, with_shapes
 from .training import OutcomeData
 
 _SHARED = (
-    "kernel", "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
+    "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
     "covariates", "optimizer", "max_iter", "tol", "prediction", "n_neighbors_predict",
     "n_restarts_optimizer", "copy_X_train", "random_state", "n_jobs", "backend", "verbose",
 )  # fmt: skip
-CONSTRAINTS = {name: parameters.CONSTRAINTS[name] for name in _SHARED}
+CONSTRAINTS = {name: parameters.CONSTRAINTS[name] for name in _SHARED} | {
+    "kernel": [None, Kernel]
+}
 _MOST_INFLATION, _N_CHECKED_ROWS = 4.0, 256
 _FIRST_CAP, _LEAST_CAP = 16.0, 0.1  # on the default kernel's variance
 _ALWAYS_EXACT_ROWS = 64

@@ -13,8 +13,8 @@ from ..._covariance.lowering import uniform_noise
 from ..._families.base import Family
 from ..._input.dataset import Dataset
 from ..._input.limits import require_memory
-from ..._spatial.search import build_tree, find_nearest
 from ..._structure.repeats import sites_of
+from ..._structure.sample import scattered_and_dense
 from ..._structure.steps import DEFAULT_STEPS, Steps
 from ..interface import Pilot
 from ..response.solver import ResponseSolver
@@ -81,12 +81,7 @@ class Builder:
         """Use few neighbours, and scattered rows with some dense patches."""
         n_rows, count = len(dataset), 7 if dataset.n_columns <= _FEW_COLUMNS else 15
         if n_rows > (size := int(np.clip(n_rows // 25, *_PILOT_ROWS))):
-            # The sample only picks a start, so a fixed seed makes every fit reproducible.
-            rows = np.random.default_rng(0).choice(n_rows, size // 2, replace=False)
             metric = Metric.of(without_shapes(kernel)[0], dataset.n_columns).steadied()
-            points = metric(dataset.coordinates)
-            centers = points[rows[: len(rows) // _PATCH_SIZE]]
-            patches, _ = find_nearest(build_tree(points), centers, _PATCH_SIZE)
-            dataset = dataset.subset(np.union1d(rows, patches))
+            dataset = scattered_and_dense(dataset, metric, size, _PATCH_SIZE)
         local = replace(self, steps=DEFAULT_STEPS, backend=THREADS, latest=None)
         return Pilot(lambda kernel: replace(local)(dataset, kernel, count), 1.0)

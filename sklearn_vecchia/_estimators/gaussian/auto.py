@@ -1,0 +1,74 @@
+"""What ``kernel="auto"`` makes of a table's columns, and how it fits its trials."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import ExpSineSquared, Kernel
+
+from ..._covariance.expression import leaves, parse
+from ..._covariance.geometry import Metric
+from ..._fitting.stages import Stage
+from ..._input.containers import CATEGORIES, DATES
+from ..._input.dataset import Dataset
+from ..._selection.moves import Family
+from ..._selection.search import Trial, select_kernel
+from ..._structure.sample import scattered_and_dense
+from ..training import TrainingData
+
+_MOST_ROWS, _PATCH_SIZE = 10_000, 250
+_PLACE_NAMES = [
+    {"x", "lon", "lons", "long", "lng", "longitude", "east", "easting"},
+    {"y", "lat", "lats", "latitude", "north", "northing"},
+]
+
+
+def choose_kernel(
+    data: TrainingData, fit: Callable[[Dataset, Kernel, bool, bool], Stage]
+) -> tuple[Kernel, list[Trial]]:
+    """Search on a sample, with ``fit(dataset, kernel, is_blind, must_refine)``."""
+    family, sample = _family(data), data.dataset
+    if len(sample) > _MOST_ROWS:
+        metric = Metric.of(family.base()[0], sample.n_columns).steadied()
+        sample = scattered_and_dense(sample, metric, _MOST_ROWS, _PATCH_SIZE)
+
+    def fit_trial(kernel: Kernel, is_blind: bool) -> Stage:
+        # Nearest neighbours do not see a cycle.
+        owners = leaves(parse(kernel, sample.n_columns))
+        return fit(
+            sample, kernel, is_blind, any(leaf.is_a(ExpSineSquared) for leaf in owners)
+        )
+
+    return select_kernel(family, sample.residuals.size, fit_trial)
+
+
+def _family(data: TrainingData) -> Family:
+    assert data.kinds is not None
+    seen = [k for k in range(len(data.kinds)) if k not in data.roles.hidden]
+    names, kinds = (
+        [data.names[k] if data.names else f"x{k}" for k in seen],
+        [data.kinds[k] for k in seen],
+    )
+    groups = [
+        k
+        for k, kind in enumerate(kinds)
+        if isinstance(kind, tuple) or kind == CATEGORIES
+    ]
+    family = Family(
+        data.dataset,
+        names,
+        groups,
+        [k for k, kind in enumerate(kinds) if kind == DATES],
+        [],
+    )
+    others = [k for k in family.numbers if k not in family.times]
+    if len(family.numbers) == 1:
+        return replace(family, times=family.numbers)
+    if len(others) == 2:
+        return replace(family, places=others)
+    words = {k: set(re.findall("[a-z0-9]+", names[k].lower())) for k in others}
+    places = [[k for k in others if words[k] & known] for known in _PLACE_NAMES]
+    if all(len(found) == 1 for found in places) and places[0] != places[1]:
+        return replace(family, places=np.ravel(places).tolist())
+    return family

@@ -1,0 +1,80 @@
+"""kernel="auto" finds what is in the data, and nothing else."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import Vecchia, field, noisy_matern, refined
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.gaussian_process.kernels import WhiteKernel
+
+from sklearn_vecchia._selection.cycles import find_cycles
+from sklearn_vecchia.kernels import AnisotropicMatern, Matern, VaryingNoise
+
+
+def kept(gp):
+    lines = gp.summary().splitlines()
+    return [
+        line[4:].partition(":")[0].strip() for line in lines if line.startswith("kept")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("truth", "expected"),
+    [
+        (noisy_matern(0.1), []),
+        (
+            C(2.0) * AnisotropicMatern([0.4, 0.08], angle=-35.0) + WhiteKernel(0.05),
+            ["rotation"],
+        ),
+        (
+            C(2.0) * Matern(0.2)
+            + VaryingNoise(0.1, n_basis=2, domain=[[0, 1]] * 2, coefficients=[1, -1]),
+            ["varying noise"],
+        ),
+    ],
+)
+def test_the_simulated_form_is_chosen(truth, expected):
+    X, y, queries = field(1200, truth)
+    gp = Vecchia("auto").fit(X, y)
+    assert kept(gp) == expected
+    assert "rejected" in pickle.loads(pickle.dumps(gp)).summary()
+    assert_allclose(
+        refined(gp.kernel_).fit(X, y).predict(queries), gp.predict(queries), atol=0.05
+    )
+
+
+def test_a_cycle_and_a_group_are_found_and_forecast(rng):
+    days, shop, store = np.arange(460), rng.integers(0, 8, 460), rng.integers(0, 8, 460)
+    mean = np.sin(2 * np.pi * days / 7) + rng.normal(size=8)[shop] / 2
+    X = pd.DataFrame(
+        {
+            "day": days.astype("M8[D]"),
+            "shop": pd.Categorical(shop),
+            "till": np.array(list("abcdefgh"))[store],
+        }
+    )
+    gp = Vecchia("auto").fit(X[:400], mean[:400] + rng.normal(0, 0.2, 400))
+    assert [name[:11] for name in kept(gp)] == ["a random ef", "a cycle of "]
+    assert np.abs(gp.predict(X[400:]) - mean[400:]).max() < 0.25
+
+
+def test_harmonics_and_red_noise_are_no_cycles(rng):
+    times = np.sort(rng.choice(6000, 5000, replace=False)).astype(float)
+    walk = rng.normal(size=5000).cumsum() / 50 + rng.normal(size=5000)
+    assert find_cycles(times, walk) == []
+    found = find_cycles(
+        times, walk + times % 7 / 2 + 2 * np.sin(2 * np.pi * times / 365)
+    )
+    assert_allclose([cycle.period for cycle in found], [365, 7], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "X", [np.ones((5, 2)), np.eye(1), np.array([["a"], ["b"], ["a"]])]
+)
+def test_tiny_and_degenerate_tables_are_fitted(X):
+    assert np.isfinite(Vecchia("auto").fit(X, np.arange(len(X))).predict(X, True)).all()
+    with pytest.raises(ValueError, match="optimizer cannot be None"):
+        Vecchia("auto", optimizer=None).fit(X, np.arange(len(X)))
