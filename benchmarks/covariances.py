@@ -1,6 +1,9 @@
 """Random effects and space-time kernels, beside the exact model and simpler kernels."""
 
 import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -14,8 +17,11 @@ from sklearn_vecchia.kernels import (
     Matern,
     SpaceTimeMatern,
 )
+from sklearn_vecchia.metrics import crps, interval_coverage
 
 from .common import (
+    modis,
+    noisy_matern,
     papers_method,
     print_table,
     rmse,
@@ -25,6 +31,16 @@ from .common import (
     uniform,
 )
 from .tasks import split
+
+REAL_DATA = (
+    "co2_forecast",
+    "births_forecast",
+    "usprecip",
+    "modis",
+    "noaa_tmax",
+    "bcef",
+    "king_county",
+)
 
 
 def crossed(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Kernel]:
@@ -124,5 +140,65 @@ def wind() -> None:
     print_table(["kernel", "held-out log-likelihood per row", "fit (s)"], rows)
 
 
+def scores(
+    kernel: str | None, X: Any, queries: Any, y: Any, truth: Any, **options: Any
+) -> list[Any]:
+    """Return the test RMSE, CRPS and coverage, the seconds of the fit, and what was kept."""
+    seconds, gp = timed(lambda: Vecchia(kernel, **options).fit(X, y))
+    found = truth, *gp.predict(queries, return_std=True)
+    errors = f"{rmse(found[1], truth):.4g}, {crps(*found):.4g}, "
+    errors += f"{interval_coverage(*found):.3f}"
+    return [
+        errors,
+        seconds,
+        "; ".join(name for name, gain, price in gp._model.trials if gain > price),
+    ]
+
+
+def automatic(names: Sequence[str] = REAL_DATA) -> None:
+    """RMSE, CRPS and 95% coverage of kernel="auto", beside None."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in names:
+        if name == "modis":
+            (X, y), (queries, truth) = modis()
+        else:
+            X, queries, y, truth = split(name)
+        options = {"covariates": ["tree_cover"]} if name == "bcef" else {}
+        plain = rich = X, queries
+        if label := {"king_county": "zipcode", "noaa_tmax": "station"}.get(name):
+            plain = rich = X.drop(columns=label), queries.drop(columns=label)
+            if name == "king_county":
+                rich = (
+                    X.astype({label: "category"}),
+                    queries.astype({label: "category"}),
+                )
+        default = scores(None, *plain, y, truth, **options)[:2]
+        rows.append([name, *default, *scores("auto", *rich, y, truth, **options)])
+        print(*rows[-1], sep=" | ", flush=True)
+    print_table(["data", "None", "fit (s)", '"auto"', "fit (s)", "kept"], rows)
+
+
+def plain_data() -> None:
+    """What "auto" makes of ten draws of 3,000 rows from one Matérn."""
+    rows = []
+    for seed in range(10):
+        X, y = simulate(
+            uniform(4000, seed=seed), noisy_matern([0.5, 1.5][seed % 2], 0.1, 0.1)
+        )
+        fits = [
+            timed(partial(Vecchia(kernel).fit, X[:3000], y[:3000]))
+            for kernel in (None, "auto")
+        ]
+        default, chosen = (rmse(gp.predict(X[3000:]), y[3000:]) for _, gp in fits)
+        is_plain = all(gain <= price for _, gain, price in fits[1][1]._model.trials)
+        rows.append([is_plain, chosen / default, fits[1][0] / fits[0][0]])
+    is_plain, errors, costs = np.transpose(rows)
+    print_table(
+        ["left plain", "worst RMSE ratio", "median cost", "most"],
+        [[int(is_plain.sum()), errors.max(), np.median(costs), costs.max()]],
+    )
+
+
 if __name__ == "__main__":
-    run_studies([random_effects, many_rows, wind])
+    run_studies([random_effects, many_rows, wind, plain_data, automatic])
