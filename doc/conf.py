@@ -56,3 +56,12 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "download_all_examples": False,
 }
+
+
+def as_plain_text(app, environment, reference, text):
+    """The inherited `score` refers to a section of scikit-learn's own manual."""
+    return text if reference["reftarget"] == "accuracy_score" else None
+
+
+def setup(app):
+    app.connect("missing-reference", as_plain_text)
