@@ -1,17 +1,19 @@
 """Predict each query from the training data, apart from all other queries."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends import Backend, spans
-from .._compiled.jit import Floats, Integers
+from .._compiled.jit import Flags, Floats, Integers
 from .._covariance.process import some_of
 from .._solvers.posterior import Posterior
 from .._spatial.search import visiting_order
 from .ladder import Ladder
 from .queries import Queries
 
+# Queries are sorted in space this many at a time, which bounds the memory used.
+QUERIES_PER_BATCH = 2**19
 _FEWEST_PER_CHUNK = 64
 
 
@@ -22,18 +24,34 @@ class Moments(NamedTuple):
     variances: Floats  # the whole, with the mean's uncertainty and any noise
     field: Floats  # that of the latent field, if the mean were known
     limits: Floats  # an estimate of the exact model's `field`
+    local: Floats  # the part of `field` that is not the shared values' doing
 
 
 def _predict_chunk(
-    queries: Queries, posterior: Posterior, ladder: Ladder, include_noise: bool
+    queries: Queries,
+    posterior: Posterior,
+    ladder: Ladder,
+    include_noise: bool,
+    n_twins: int,
 ) -> tuple[Moments, float]:
     covariance, embedded = posterior.covariance, posterior.embed(queries.coordinates)
+    nearest, distances = posterior.nearest_sites(
+        queries.scaled, ladder.n_nearest + n_twins
+    )
+    if n_twins:
+        is_kept = ~posterior.are_twins(queries.coordinates, nearest)
+        nearest = _compacted(nearest, is_kept, ladder.n_nearest, -1)
+        distances = _compacted(distances, is_kept, ladder.n_nearest, np.inf)
 
     def draw(rows: Integers, size: int) -> Integers:
         assert posterior.pools is not None
-        return posterior.pools.draw(
-            queries.coordinates[rows], queries.scaled[rows], size, ladder.mix
+        coordinates = queries.coordinates[rows]
+        pools = posterior.pools.draw(
+            coordinates, queries.scaled[rows], size + n_twins, ladder.mix
         )
+        if not n_twins:
+            return pools
+        return _compacted(pools, ~posterior.are_twins(coordinates, pools), size, -1)
 
     floors = (
         0.0 if ladder.tolerance is None else covariance.resolution(queries.coordinates)
@@ -42,8 +60,8 @@ def _predict_chunk(
         covariance,
         posterior.sites,
         embedded,
-        np.full(len(queries.scaled), posterior.n_sites),
-        posterior.nearest_sites(queries.scaled, ladder.n_nearest),
+        np.full(len(queries.scaled), posterior.n_sites - min(n_twins, 1)),
+        (nearest, distances),
         draw,
         lambda rows, *regression: posterior.shared_variances(
             some_of(embedded, rows), *regression
@@ -69,7 +87,15 @@ def _predict_chunk(
     if include_noise:
         variances += covariance.noise(queries.coordinates)
     limits = np.minimum(found.limits + shared + floors, field)
-    return Moments(mean, variances, field, limits), found.jitter
+    return Moments(mean, variances, field, limits, found.variances), found.jitter
+
+
+def _compacted(array: Any, is_kept: Flags, most: int, padding: float) -> Any:
+    """Move the first few kept entries of each row to its front."""
+    is_kept = is_kept & (is_kept.cumsum(axis=1, dtype=np.int32) <= most)
+    compact = np.full((len(array), min(most, array.shape[1])), padding, array.dtype)
+    compact[np.arange(compact.shape[1]) < is_kept.sum(axis=1)[:, None]] = array[is_kept]
+    return compact
 
 
 def chunk_size(
@@ -92,8 +118,12 @@ def predict_pointwise(
     ladder: Ladder,
     include_noise: bool,
     backend: Backend,
+    n_twins: int = 0,
 ) -> tuple[Moments, float]:
-    """Return the moments, and the largest jitter needed."""
+    """Return the moments, and the largest jitter needed.
+
+    If the queries are sites, `n_twins` is the most that equal one. Those are passed over.
+    """
     n_queries, jitters = len(queries.scaled), []
     rows = np.arange(n_queries)
     if n_queries > 16 and posterior.pools is not None:
@@ -101,7 +131,7 @@ def predict_pointwise(
     size = chunk_size(n_queries, posterior, ladder, backend)
     chunks = [rows[span] for span in spans(n_queries, size)]
     moments = Moments(
-        np.empty((n_queries, posterior.weights.shape[1])), *np.empty((3, n_queries))
+        np.empty((n_queries, posterior.weights.shape[1])), *np.empty((4, n_queries))
     )
 
     def deliver(index: int, result: tuple[Moments, float]) -> None:
@@ -111,6 +141,10 @@ def predict_pointwise(
 
     items = [queries.take(chunk) for chunk in chunks]
     backend.run(
-        _predict_chunk, items, [posterior, ladder, include_noise], deliver, "Predicting"
+        _predict_chunk,
+        items,
+        [posterior, ladder, include_noise, n_twins],
+        deliver,
+        "Predicting",
     )
     return moments, max(jitters)

@@ -14,7 +14,7 @@ from .._algebra.dense import Cholesky, product, widened
 from .._algebra.sparse import Recursion
 from .._compiled.algebra.blocks import Observations
 from .._compiled.algebra.sparse import add_weighted
-from .._compiled.jit import Floats, Integers
+from .._compiled.jit import Flags, Floats, Integers
 from .._covariance.effects import Levels
 from .._covariance.inducing import Inducing
 from .._covariance.process import Covariance, as_queries
@@ -22,6 +22,7 @@ from .._input.basis import multiply
 from .._input.dataset import Dataset
 from .._spatial.search import as_points
 from .._structure.pools import Pools
+from .._structure.repeats import distinct_rows
 from .._structure.sites import Sites
 
 
@@ -165,6 +166,27 @@ class Posterior:
         if self.pools is None:
             return np.empty((len(scaled), 0), np.int32), np.empty((len(scaled), 0))
         return self.pools.nearest(scaled, count)
+
+    def are_twins(self, coordinates: Floats, neighbors: Integers) -> Flags:
+        """Flag the neighbours that have the same latent value as their query."""
+        points = self.covariance.points(coordinates)
+        are_equal = self.sites.points[:, :1][neighbors] == points[:, None, :1]
+        rows, ranks = np.nonzero(flags := are_equal.all(axis=2) & (neighbors >= 0))
+        if self.intercepts is not None:
+            points = np.hstack([points, self.intercepts.levels.codes(coordinates)[0]])
+        flags[rows, ranks] = (self._keys(neighbors[rows, ranks]) == points[rows]).all(
+            axis=1
+        )
+        return flags
+
+    def most_twins(self) -> int:
+        """Count the sites of the latent value that has most."""
+        return int(np.bincount(distinct_rows(self._keys(slice(None)))[1]).max())
+
+    def _keys(self, sites: Integers | slice) -> Floats:
+        if self.intercepts is None:
+            return self.sites.points[sites]
+        return np.hstack([self.sites.points[sites], self.intercepts.codes[sites]])
 
     def interpolate(
         self,

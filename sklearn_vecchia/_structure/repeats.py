@@ -39,6 +39,19 @@ def distinct_rows(points: Floats) -> tuple[Integers, Integers]:
     return np.unique(first_of_row, return_inverse=True)
 
 
+def precision_weighted(
+    values: Floats, noise: Floats, site_of_row: Integers
+) -> tuple[Floats, Floats]:
+    """Return each site's mean of the values, and its noise. A row's may be zero."""
+    least_noise = np.full(site_of_row.max() + 1, np.inf)
+    np.minimum.at(least_noise, site_of_row, noise)
+    shares = np.ones(len(site_of_row))
+    np.divide(least_noise[site_of_row], noise, out=shares, where=noise > 0)
+    totals = np.bincount(site_of_row, shares)
+    means = [np.bincount(site_of_row, shares * column) / totals for column in values.T]
+    return np.column_stack(means), least_noise / totals
+
+
 def sites_of(dataset: Dataset, kernel: Kernel) -> tuple[Integers, Integers]:
     """Return each site's first row, and each row's site."""
     return distinct_rows(

@@ -14,7 +14,7 @@ from .._covariance.process import Covariance
 from .._input.dataset import Dataset
 from .._spatial.earlier import EarlierSearch
 from .pools import Mix, Pools
-from .repeats import distinct_rows
+from .repeats import distinct_rows, precision_weighted
 
 _POOL_PER_NEIGHBOR = 3
 
@@ -34,16 +34,20 @@ class Sites:
     ) -> Self:
         """Arrange the rows in max-min order, or with None, for nearest neighbours only."""
         rows = slice(None) if order is None else order
-        coordinates = dataset.coordinates[rows]
-        level = (
-            0.0
-            if dataset.weights is None
-            else added_noise(covariance.kernel, dataset.n_columns)[0]
-        )
-        noise = dataset.extra_noise(level)[rows] + covariance.noise(coordinates)
-        views = (
-            [] if order is None else View.of_terms(covariance.kernel, dataset.n_columns)
-        )
+        noise = whole_noise(dataset, covariance)[rows]
+        return cls.at(dataset.coordinates[rows], noise, covariance, order is not None)
+
+    @classmethod
+    def at(
+        cls,
+        coordinates: Floats,
+        noise: Floats,
+        covariance: Covariance,
+        is_ordered: bool,
+    ) -> Self:
+        """Take the rows as they come."""
+        n_columns = coordinates.shape[1]
+        views = View.of_terms(covariance.kernel, n_columns) if is_ordered else []
         return cls(
             covariance,
             coordinates,
@@ -65,14 +69,7 @@ class Sites:
         firsts, site_of_row = distinct_rows(self.data.points)
         if len(firsts) == len(self):
             return self, values
-        noise, least_noise = self.data.noise, np.full(len(firsts), np.inf)
-        np.minimum.at(least_noise, site_of_row, noise)
-        shares = np.ones(len(site_of_row))
-        np.divide(least_noise[site_of_row], noise, out=shares, where=noise > 0)
-        totals = np.bincount(site_of_row, shares)
-        means = [
-            np.bincount(site_of_row, shares * column) / totals for column in values.T
-        ]
+        means, noise = precision_weighted(values, self.data.noise, site_of_row)
         coordinates, views = (
             self.coordinates[firsts],
             [view for view, _ in self.pools.views],
@@ -80,12 +77,10 @@ class Sites:
         sites = replace(
             self,
             coordinates=coordinates,
-            data=self.data._replace(
-                points=self.data.points[firsts], noise=least_noise / totals
-            ),
+            data=self.data._replace(points=self.data.points[firsts], noise=noise),
             pools=Pools.of(coordinates, self.covariance.metric(coordinates), views),
         )
-        return sites, np.column_stack(means)
+        return sites, means
 
     def earlier_pool(self, positions: Integers, size: int, mix: Mix) -> Integers:
         """Draw candidates for some of the sites, from those before them."""
@@ -120,6 +115,14 @@ class Sites:
 
         backend.run(_earlier, chunks, [sites, count, mix], deliver, "Neighbours")
         return neighbors
+
+
+def whole_noise(dataset: Dataset, covariance: Covariance) -> Floats:
+    """Add the kernel's noise, as each row's weight leaves it, to the known variances."""
+    level = 0.0
+    if dataset.weights is not None:
+        level, _ = added_noise(covariance.kernel, dataset.n_columns)
+    return dataset.extra_noise(level) + covariance.noise(dataset.coordinates)
 
 
 def _earlier(

@@ -20,6 +20,7 @@ from ..._covariance.lowering import lower
 from ..._covariance.process import Covariance
 from ..._families.base import Family, Outcomes
 from ..._input.dataset import Dataset
+from ..._spatial.tiling import invert
 from ..._structure.sites import Sites
 from ..interface import Evaluation
 from ..posterior import Field, MeanEstimate, Posterior
@@ -113,7 +114,16 @@ class LaplaceSolver:
         weights = np.bincount(
             self.site_of_row, self._weights(self._by_node(mode), shapes)
         )
-        return 1 / np.maximum(weights, _LEAST_WEIGHT / self._scale) + self.nugget
+        return self.noise_of(weights) + self.nugget
+
+    def noise_of(self, weights: Floats) -> Floats:
+        """Turn curvatures, which may vanish, into finite variances."""
+        return 1 / np.maximum(weights, _LEAST_WEIGHT / self._scale)
+
+    def latent_at_mode(self) -> Floats:
+        """Return each row's latent value, with the mean and the offset."""
+        assert self.start is not None
+        return self._responses.latent(self._by_node(self.start))
 
     @cached_property
     def _scale(self) -> float:
@@ -123,7 +133,7 @@ class LaplaceSolver:
     def _responses(self) -> Responses:
         assert self.dataset.outcomes is not None
         y, weights, offsets = self.dataset.outcomes.T
-        nodes = np.argsort(self.pattern.rows)[self.site_of_row]
+        nodes = invert(self.pattern.rows)[self.site_of_row]
         design, ridge = self.dataset.design, _RIDGE / self._scale
         return Responses(
             self.family, Outcomes(y, weights), nodes, design, offsets, ridge
@@ -169,7 +179,7 @@ class LaplaceSolver:
                     raise
             self.nugget *= 10
         self._precision = precision.for_solving()
-        self.start = mode._replace(field=mode.field[np.argsort(self.pattern.rows)])
+        self.start = mode._replace(field=mode.field[invert(self.pattern.rows)])
 
         innovations = newton.innovations(mode.field)[:, 0]
         value = newton.value(mode, innovations) - precision.log_determinant() / 2
