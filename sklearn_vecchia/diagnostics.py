@@ -1,15 +1,16 @@
-"""Measure the approximation: how far is it from the exact model?
+"""Check a model against its data, and its approximation against the exact model.
 
+`leave_one_out` does the first. The rest look at no targets, and take the mean as known.
 `excess_error` measures a fitted estimator's predictions. The others describe the paper's
 approximation, before any refinement, with the fitted kernel if there is one and otherwise
-`kernel`. None looks at targets, and all take the mean as known.
+`kernel`.
 """
 
 import copy
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,7 @@ from ._estimators.base import BaseVecchia
 from ._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.roles import ColumnRoles
 from ._estimators.training import TrainingData
+from ._estimators.wrappers import Unwrapped
 from ._fitting.starts import prior_kernel
 from ._input.arrays import read_features, read_per_row
 from ._input.containers import column_names
@@ -37,10 +39,54 @@ from ._structure.steps import Steps, Structure
 from .grouping import GreedyGrouping
 from .neighbors import OrderedNeighbors
 
-__all__ = ["excess_error", "group_statistics", "kl_divergence", "relative_efficiency"]
+__all__ = [
+    "excess_error",
+    "group_statistics",
+    "kl_divergence",
+    "leave_one_out",
+    "relative_efficiency",
+]
 
 _MOST_DENSE_ROWS = 10_000
 _ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
+
+
+def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
+    """Predict each training row from all the others, without refitting.
+
+    The kernel and any likelihood's parameters are kept; the mean's coefficients lose the
+    row too. Other rows at the same place stay in. It costs about as much as predicting as
+    many new rows, and is held to the same `approximation_tol`.
+
+    Parameters
+    ----------
+    estimator : any of the three estimators
+        A fitted estimator, or a pipeline or search that ends in one. For responses that
+        are not Gaussian, a row is taken out of Laplace's approximation.
+
+    Returns
+    -------
+    mean : ndarray of shape (n_samples,), or with a column per target or class
+        In the order and the units of `y`, without rows that `fit` dropped. A classifier
+        gives the probability of the second of two classes, or of each of more.
+    std : ndarray of the same shape
+        That of the row's own response, so with its weight, its exposure and its known
+        noise. A classifier gives that of the probability.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_vecchia import VecchiaGaussianProcessRegressor
+    >>> from sklearn_vecchia.diagnostics import leave_one_out
+    >>> from sklearn_vecchia.metrics import interval_coverage
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (400, 1))
+    >>> y = np.sin(X[:, 0]) + rng.normal(0, 0.1, len(X))
+    >>> gp = VecchiaGaussianProcessRegressor().fit(X, y)
+    >>> print(f"{interval_coverage(y, *leave_one_out(gp), level=0.8):.1f}")
+    0.8
+    """
+    return Unwrapped.ours(estimator).last._left_out()
 
 
 @validate_params({"estimator": [BaseVecchia]}, prefer_skip_nested_validation=False)

@@ -16,6 +16,7 @@ from sklearn.utils import estimator_html_repr
 from sklearn_vecchia import VecchiaGaussianProcessClassifier as Classifier  # noqa: F401
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia import VecchiaGeneralizedRegressor as Generalized  # noqa: F401
+from sklearn_vecchia.kernels import Categorical, Columns
 
 
 def noisy_matern(length_scale=0.3, nu=1.5, noise=0.1, variance=2.0):
@@ -46,6 +47,31 @@ def field(n, kernel=None, n_columns=2, seed=0, n_queries=15):
     covariance = (noisy_matern() if kernel is None else kernel)(X) + 1e-10 * np.eye(n)
     y = 3 + np.linalg.cholesky(covariance) @ rng.normal(size=n)
     return X, y, rng.random((n_queries, n_columns))
+
+
+_ROUGH = Matern(0.1, nu=0.5)
+_EFFECT = ConstantKernel(0.5) * Columns(Categorical(), 2)
+# The kernel, the parameters and the number of places that lead to each way of solving.
+SOLVERS = {
+    "response": (_ROUGH + WhiteKernel(0.02), {}, 1500),
+    "pooled": (_ROUGH + WhiteKernel(0.3), {}, 1100),
+    "inducing": (RBF(0.3) + WhiteKernel(0.3), {}, 1500),
+    "latent": (Matern(0.3) + WhiteKernel(0.5), {"n_inducing": 0}, 1500),
+    "grouped": (Columns(_ROUGH, [0, 1]) + _EFFECT + WhiteKernel(0.1), {}, 1500),
+    "dense": (_ROUGH + WhiteKernel(0.1), {}, 400),
+}
+
+
+def case_for(solver):
+    """Return a regressor that will choose this solver, and X, y drawn from its kernel."""
+    (kernel, parameters, n), rng = SOLVERS[solver], np.random.default_rng(0)
+    X = rng.random((n, 2))
+    if solver == "pooled":
+        X = X[rng.permutation(np.r_[:n, [0, 1, 2] * 40])]
+    if solver == "grouped":
+        X = np.c_[X, rng.integers(0, 400, n)]
+    y = 3 + np.linalg.cholesky(kernel(X)) @ rng.normal(size=len(X))
+    return refined(kernel, **parameters), X, y
 
 
 def waves(n, seed=0, noise=0.1):

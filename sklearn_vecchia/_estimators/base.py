@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,7 @@ from .._solvers.profile import inverse_information
 from . import parameters
 from .messages import warn_of_excess, warn_of_stops
 from .model import Model
+from .predictor import Predictor
 from .storage import from_stored, stored_form_of, to_stored
 from .summary import Summary, summarize
 
@@ -208,6 +209,30 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
             Text that also displays as a table in a notebook.
         """
         return summarize(self, self._fitted_model())
+
+    def _fields(self) -> list[Self]:
+        """List the fitted estimators that each hold one field."""
+        self._fitted_model()
+        return [self]
+
+    @contextmanager
+    def _predicting(self, include_noise: bool) -> Iterator[Predictor]:
+        with self._running() as backend:
+            yield Predictor.of_model(
+                self._fitted_model(), self.n_neighbors_predict, include_noise, backend
+            )
+
+    def _require_means(self) -> None:
+        """Refuse to go on if the response has no mean and standard deviation."""
+        self._fitted_model()
+
+    def _mean_and_std(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Floats]:
+        """Describe the response; a classifier's is a probability."""
+        return self.predict(X, return_std=True, include_noise=include_noise)
+
+    def _left_out(self) -> tuple[Floats, Floats]:
+        """Do as `_mean_and_std` at each training row, given the others."""
+        raise NotImplementedError
 
     def _queries(self, X: ArrayLike) -> Floats:
         """Read rows as the training rows were read."""

@@ -17,6 +17,7 @@ from .._fitting.scoring import Outcome
 from .._fitting.stages import Stage
 from .._input.dataset import Dataset
 from .._input.limits import usable_neighbor_count
+from .._prediction.held_out import Readings
 from .._prediction.ladder import Ladder
 from .._refinement.probes import field_moments
 from .._refinement.reference import Reference
@@ -27,7 +28,7 @@ from .._solvers.response.solver import ResponseSolver
 from .._solvers.rowwise import RowwiseSolver
 from .._structure import repeats
 from .._structure.pools import EVEN_MIX, Mix
-from .._structure.sites import Sites
+from .._structure.sites import Sites, whole_noise
 from .._structure.steps import Structure
 from .training import TrainingData
 
@@ -110,6 +111,10 @@ class Model:
         )
 
     @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance.of(self.kernel, self.data.dataset.n_columns)
+
+    @cached_property
     def structure(self) -> Structure:
         return self.get_structure()
 
@@ -137,9 +142,7 @@ class Model:
         if self.known_posterior is None:
             if self.tolerance is None and not self.is_refined:
                 dataset = self.data.dataset
-                sites = Sites.of(
-                    dataset, Covariance.of(self.kernel, dataset.n_columns), None
-                )
+                sites = Sites.of(dataset, self.covariance, None)
                 self.known_posterior = local_posterior(dataset, None, sites, self.mean)
             else:
                 solver = self.solver(backend)
@@ -152,6 +155,15 @@ class Model:
     def gaussian_dataset(self) -> Dataset:
         """Gaussian data under which the field has the same uncertainty."""
         return self.data.dataset
+
+    def readings(self) -> Readings:
+        """Describe each training row as Gaussian data."""
+        dataset = self.data.dataset
+        return Readings(
+            dataset.coordinates,
+            self.mean.removed_from(dataset.values()),
+            whole_noise(dataset, self.covariance),
+        )
 
     def response_parameters(self) -> dict[str, float]:
         """Name the estimates that are not the kernel's."""

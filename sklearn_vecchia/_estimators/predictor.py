@@ -10,19 +10,22 @@ from .._backends import THREADS, Backend, spans
 from .._backends.cluster import Cluster
 from .._backends.settings import thread_count
 from .._compiled.jit import Floats
+from .._covariance.process import Covariance
 from .._covariance.workspace import report_jitter
 from .._fitting.starts import prior_kernel
 from .._input.arrays import read_any_table
+from .._input.basis import multiply
 from .._input.limits import (
     MAX_COVARIANCE_ROWS,
     LimitError,
     require_memory,
     usable_neighbor_count,
 )
+from .._prediction.held_out import Readings, hold_out
 from .._prediction.joint import JointLaw, joint_law_bytes
 from .._prediction.ladder import Ladder, excess_of
 from .._prediction.moments import joint_covariance, joint_variances
-from .._prediction.pointwise import predict_pointwise
+from .._prediction.pointwise import QUERIES_PER_BATCH, predict_pointwise
 from .._prediction.queries import Queries
 from .._prediction.sampling import draws_per_batch, sample
 from .._solvers.posterior import Posterior
@@ -31,8 +34,6 @@ from .messages import warn_of_excess
 from .model import Model
 from .roles import ColumnRoles
 
-# Queries are sorted in space this many at a time, which bounds the memory used.
-_QUERIES_PER_BATCH = 2**19
 _INSTEAD_OF_COVARIANCE = (
     "Use return_std=True for standard deviations, or sample_y for joint questions."
 )
@@ -97,7 +98,7 @@ class Predictor:
         """Return the mean, and if asked the standard deviation, of each row alone."""
         mean, variances = np.empty((len(X), len(self.target_scale))), np.empty(len(X))
         # A cluster is sent the model once per batch, so it gets larger ones.
-        size = _QUERIES_PER_BATCH * (16 if self.backend.is_remote else 1)
+        size = QUERIES_PER_BATCH * (16 if self.backend.is_remote else 1)
         jitters, totals = [], np.zeros(2)
         for batch in spans(len(X), size):
             moments, jitter = predict_pointwise(
@@ -181,6 +182,21 @@ class Predictor:
             draws *= self.target_scale[:, None]
             draws += self.target_mean[:, None]
         return draws[:, 0] if n_targets == 1 else draws
+
+    def held_out(
+        self, rows: Readings, covariance: Covariance, noise: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each training row's mean and standard deviation, given the others.
+
+        `noise` is what to add to the latent variances.
+        """
+        (errors, variances), excess = hold_out(
+            rows, covariance, self.posterior, self._ladder(0), self.backend
+        )
+        self._report(excess)
+        design, residuals = np.hsplit(rows.values, [len(self.posterior.weights)])
+        mean = multiply(design, self.posterior.weights) + (residuals - errors)
+        return self._mean(mean), self._std(variances + noise)
 
     def _queries(self, X: Floats) -> Queries:
         if self.coverage is not None:

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
 from sklearn.utils import check_scalar
 
 from .._compiled.jit import Floats
 from .._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
+from .._estimators.wrappers import Unwrapped
 from .._input.arrays import read_any_table
 from .._input.containers import in_kind, in_memory
 from .._public import StoredByPublicName
@@ -188,9 +188,40 @@ class CalibrationDisplay(StoredByPublicName):
         display : CalibrationDisplay
             The numbers and the figure.
         """
-        mean, std = _mean_and_std(estimator, X)
+        return cls.from_predictions(y, *_mean_and_std(estimator, X), name=name, ax=ax)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        y_true: ArrayLike,
+        y_mean: ArrayLike,
+        y_std: ArrayLike,
+        *,
+        name: str = "Model",
+        ax: Any = None,
+    ) -> Self:
+        """Draw the coverage of predictions, such as those of `diagnostics.leave_one_out`.
+
+        Parameters
+        ----------
+        y_true : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The observed values.
+        y_mean, y_std : array-like of the same shape
+            Their predictions, each made without the value itself.
+        name : str, default="Model"
+            The curve's label.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a figure.
+
+        Returns
+        -------
+        display : CalibrationDisplay
+            The numbers and the figure.
+        """
         levels = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
-        coverage = [interval_coverage(y, mean, std, level=level) for level in levels]
+        coverage = [
+            interval_coverage(y_true, y_mean, y_std, level=level) for level in levels
+        ]
         return cls(levels, np.array(coverage), name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -220,12 +251,12 @@ class CalibrationDisplay(StoredByPublicName):
 
 
 def _mapped(estimator: Any, X: Any, target: int) -> tuple[Floats, Floats]:
-    last, rows = getattr(estimator, "best_estimator_", estimator), X
-    if isinstance(last, Pipeline) and isinstance(
-        last[-1], VecchiaGaussianProcessClassifier
-    ):
-        last, rows = last[-1], last[:-1].transform(X) if len(last) > 1 else X
-    if isinstance(last, VecchiaGaussianProcessClassifier):
-        return last._probability_and_std(rows, target)
-    mean, std = (np.reshape(own, (len(X), -1)) for own in _mean_and_std(estimator, X))
+    steps = Unwrapped.of(estimator)
+    if isinstance(steps.last, VecchiaGaussianProcessClassifier):
+        steps.last._require_means()
+        moments = steps.last._mean_and_std(steps.transform(X), include_noise=False)
+        target = target if steps.last.n_classes_ > 2 else 0
+    else:
+        moments = _mean_and_std(estimator, X)
+    mean, std = (np.reshape(own, (len(X), -1)) for own in moments)
     return mean[:, target], std[:, target]

@@ -371,6 +371,11 @@ default="fisher_scoring"
         with self._running():
             return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
 
+    def _left_out(self) -> tuple[Floats, Floats]:
+        with self._predicting(include_noise=False) as predictor:
+            rows = self._model.readings()
+            return predictor.held_out(rows, self._model.covariance, rows.noise)
+
     def _predictor(
         self, X: ArrayLike, include_noise: bool, backend: Backend
     ) -> tuple[Floats, Predictor]:

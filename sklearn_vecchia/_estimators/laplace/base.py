@@ -31,7 +31,6 @@ from ...exceptions import ApproximationWarning
 from .. import parameters
 from ..base import BaseVecchia
 from ..model import Model
-from ..predictor import Predictor
 from .model import LatentModel, with_shapes
 from .training import OutcomeData
 
@@ -221,24 +220,26 @@ class BaseLaplace(BaseVecchia):
         return self._latent_moments(self._queries(X))
 
     def _latent_moments(self, queries: Floats) -> tuple[Floats, Floats]:
-        with self._running() as backend:
-            predictor = Predictor.of_model(
-                self._model, self.n_neighbors_predict, True, backend
-            )
+        with self._predicting(include_noise=True) as predictor:
             predict = (
                 predictor.joint if self.prediction == "joint" else predictor.pointwise
             )
             mean, std = predict(queries, True)
         return mean, std**2
 
+    def _latent_left_out(self) -> tuple[Floats, Floats]:
+        with self._predicting(include_noise=True) as predictor:
+            rows, covariance = self._model.readings(), self._model.covariance
+            mean, std = predictor.held_out(
+                rows, covariance, covariance.noise(rows.coordinates)
+            )
+        return mean, std**2
+
     def _latent_draws(
         self, queries: Floats, n_samples: int, random_state: np.random.RandomState
     ) -> Floats:
         check_scalar(n_samples, "n_samples", (int, np.integer), min_val=0)
-        with self._running() as backend:
-            predictor = Predictor.of_model(
-                self._model, self.n_neighbors_predict, True, backend
-            )
+        with self._predicting(include_noise=True) as predictor:
             return predictor.sample(
                 queries, int(n_samples), parameters.draw_seed(random_state)
             )

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, log_expit, softmax
+from scipy.special import expit
 from sklearn.base import ClassifierMixin, clone
 from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 from sklearn.utils import check_random_state
@@ -21,20 +21,19 @@ from ..._input.labels import read_labels
 from ..._sklearn import StrOptions
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
+from . import probabilities
 from .base import CONSTRAINTS, BaseLaplace
 from .model import LatentModel
 from .training import OutcomeData, read_weights
 
-_N_DRAWS_FOR_STD = 200
 _MOST_ROWS_SIDE_BY_SIDE = 100_000
+_NO_PROBABILITIES = "one_vs_one gives no probabilities. Use multi_class='one_vs_rest'."
 
 
 def _has_probabilities(classifier: Any) -> bool:
     is_binary = len(getattr(classifier, "classes_", [0, 1])) == 2
     if classifier.multi_class == "one_vs_one" and not is_binary:
-        raise AttributeError(
-            "one_vs_one gives no probabilities. Use multi_class='one_vs_rest'."
-        )
+        raise AttributeError(_NO_PROBABILITIES)
     return True
 
 
@@ -293,7 +292,7 @@ default="fisher_scoring"
         labels : ndarray of shape (n_queries,)
             Members of `classes_`.
         """
-        chances = self._chances(X)
+        chances = np.array([LOGIT.moments(*own)[0] for own in self._all_moments(X)])
         if self.n_classes_ == 2:
             return self.classes_[(chances[0] > 0.5).astype(int)]
         if not self._is_pairwise:
@@ -321,11 +320,8 @@ default="fisher_scoring"
         probabilities : ndarray of shape (n_queries, n_classes)
             In the order of `classes_`.
         """
-        chances = self._chances(X)
-        if self.n_classes_ == 2:
-            return np.column_stack([1 - chances[0], chances[0]])
-        chances = np.maximum(chances, 1e-300)
-        return (chances / chances.sum(axis=0)).T
+        chances = probabilities.expected(self._all_moments(X))
+        return chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])
 
     @available_if(_has_probabilities)
     def sample_proba(
@@ -355,7 +351,7 @@ default="fisher_scoring"
         draws = [field._latent_draws(queries, n_samples, state) for field in fields]
         if self.n_classes_ == 2:
             return expit(np.stack([-draws[0], draws[0]], axis=1))
-        return softmax(log_expit(np.stack(draws, axis=1)), axis=1)
+        return probabilities.of_values(draws)
 
     def log_marginal_likelihood(
         self,
@@ -446,39 +442,27 @@ default="fisher_scoring"
 
     def _fields(self) -> list[Self]:
         if not hasattr(self, "estimators_"):
-            self._fitted_model()
-            return [self]
+            return super()._fields()
         for part in self.estimators_:
             for name in CHANGEABLE:
                 setattr(part, name, getattr(self, name))
         return self.estimators_
 
-    def _chances(self, X: ArrayLike) -> Floats:
+    def _all_moments(self, X: ArrayLike) -> list[tuple[Floats, Floats]]:
         fields = self._fields()
         queries = fields[0]._queries(X)
-        return np.array(
-            [LOGIT.moments(*field._latent_moments(queries))[0] for field in fields]
-        )
+        return [field._latent_moments(queries) for field in fields]
 
-    def _probability_and_std(self, X: ArrayLike, index: int) -> tuple[Floats, Floats]:
-        """Describe one class's probability; of two classes, always the second's."""
-        fields = self._fields()
-        if len(fields) == 1:
-            mean, variance = LOGIT.moments(*self.latent_mean_and_variance(X))
-            return mean, np.sqrt(variance)
-        mean, queries = self.predict_proba(X)[:, index], fields[0]._queries(X)
-        # Normalising couples the fields, so their pointwise laws are sampled.
-        moments = np.array([field._latent_moments(queries) for field in fields])
-        normals = np.random.default_rng(0).normal(
-            size=(_N_DRAWS_FOR_STD, len(fields), 1)
-        )
-        draws = (
-            softmax(log_expit(moments[:, 0] + own * np.sqrt(moments[:, 1])), axis=0)[
-                index
-            ]
-            for own in normals
-        )
-        return mean, np.sqrt(sum((draw - mean) ** 2 for draw in draws) / len(normals))
+    def _require_means(self) -> None:
+        if len(self._fields()) > 1 and self._is_pairwise:
+            raise ValueError(_NO_PROBABILITIES)
+
+    def _mean_and_std(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Floats]:
+        return probabilities.mean_and_std(self._all_moments(X))
+
+    def _left_out(self) -> tuple[Floats, Floats]:
+        moments = [field._latent_left_out() for field in self._fields()]
+        return probabilities.mean_and_std(moments)
 
     def _fitted_model(self) -> LatentModel:
         if hasattr(self, "estimators_"):

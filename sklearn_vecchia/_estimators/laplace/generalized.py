@@ -315,6 +315,14 @@ default="fisher_scoring"
             means, self._model.shapes, np.random.default_rng(draw_seed(state))
         )
 
+    def _left_out(self) -> tuple[Floats, Floats]:
+        data, (center, spread) = self._model.data, self._latent_left_out()
+        assert data.weights is not None
+        latent = center + data.offsets(data.X), spread
+        mean, variance = data.family.link.moments(*latent)
+        noise = data.family.noise(*latent, self._model.shapes) / data.weights
+        return mean, np.sqrt(variance + noise)
+
     def _moments_with_exposure(self, X: ArrayLike) -> tuple[Floats, Floats]:
         queries = self._queries(X)
         offsets, (mean, variance) = (

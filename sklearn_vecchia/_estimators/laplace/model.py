@@ -11,9 +11,10 @@ from ..._backends import THREADS, Backend
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.expression import Shapes, with_theta
 from ..._families import FAMILIES
-from ..._families.base import Family
+from ..._families.base import Family, Outcomes
 from ..._fitting.curvature import observed_information
 from ..._input.dataset import Dataset
+from ..._prediction.held_out import Readings
 from ..._solvers.laplace.builder import site_dataset
 from ..._solvers.laplace.mode import Mode
 from ..._solvers.laplace.solver import LaplaceSolver
@@ -105,6 +106,25 @@ class LatentModel(Model):
         return replace(
             solver.gaussian.dataset,
             noise=solver.working_noise(solver.start, self.shapes),
+        )
+
+    def readings(self) -> Readings:
+        """Give the Gaussian data that has the same mode and curvature, row by row."""
+        data, solver = self.data, self.fitted_solver
+        assert solver.start is not None
+        assert data.weights is not None
+        rows, latent = (
+            Outcomes(data.y, data.weights),
+            solver.latent_at_mode()[data.merged[1]],
+        )
+        noise = solver.noise_of(data.family.curvature(rows, latent, self.shapes))
+        field = solver.start.field[solver.site_of_row[data.merged[1]]]
+        residuals = field + noise * data.family.slope(rows, latent, self.shapes)
+        coordinates = data.roles.coordinates(data.X)
+        return Readings(
+            coordinates,
+            np.column_stack([data.roles.design(data.X), residuals]),
+            noise + self.covariance.noise(coordinates) + solver.nugget,
         )
 
     def response_parameters(self) -> dict[str, float]:
