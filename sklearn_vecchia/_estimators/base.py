@@ -24,6 +24,7 @@ from .._input.arrays import (
     read_theta,
     unchanged_on_failure,
 )
+from .._prediction.averages import Regions
 from .._prediction.ladder import typical_excess
 from .._public import StoredByPublicName
 from .._sklearn import check_parameters, warn_at_bounds
@@ -229,6 +230,27 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
     def _mean_and_std(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Floats]:
         """Describe the response; a classifier's is a probability."""
         return self.predict(X, return_std=True, include_noise=include_noise)
+
+    def _draws(
+        self, X: ArrayLike, n_samples: int, random_state: Any, include_noise: bool
+    ) -> Floats:
+        """Draw what `_mean_and_std` describes."""
+        return self.sample_y(X, n_samples, random_state, include_noise=include_noise)
+
+    def _outputs(self) -> dict[str, Any]:
+        """Name and label the second axis of `_mean_and_std`, if it has one."""
+        n_targets = len(self._fitted_model().data.target_scale)
+        return {"target": np.arange(n_targets)} if n_targets > 1 else {}
+
+    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
+        """Do as `_mean_and_std`, without noise, for each region's average."""
+        raise NotImplementedError
+
+    def _snapshot(self) -> Self:
+        """Share the fit with a copy that runs on threads, and that refits leave alone."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__ | {"backend": "threads"}
+        return twin
 
     def _left_out(self) -> tuple[Floats, Floats]:
         """Do as `_mean_and_std` at each training row, given the others."""

@@ -1,5 +1,6 @@
 """Predictions and draws in the user's units and shapes, within the stated limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from .._input.limits import (
     require_memory,
     usable_neighbor_count,
 )
+from .._prediction.averages import Regions, variances_of_averages
 from .._prediction.held_out import Readings, hold_out
 from .._prediction.joint import JointLaw, joint_law_bytes
 from .._prediction.ladder import Ladder, excess_of
@@ -34,6 +36,7 @@ from .messages import warn_of_excess
 from .model import Model
 from .roles import ColumnRoles
 
+_BYTES_PER_LAW = 2**28
 _INSTEAD_OF_COVARIANCE = (
     "Use return_std=True for standard deviations, or sample_y for joint questions."
 )
@@ -177,11 +180,28 @@ class Predictor:
             f"An ensemble of n_samples={n_samples:,} draws at {len(X):,} rows",
             "Call sample_y several times with fewer draws and different random_state.",
         )
-        draws = sample(self._law(X), n_samples, seed, self.backend)
-        if (self.target_scale != 1).any() or self.target_mean.any():
-            draws *= self.target_scale[:, None]
-            draws += self.target_mean[:, None]
-        return draws[:, 0] if n_targets == 1 else draws
+        return self.sampler(X)(n_samples, seed)
+
+    def queries_per_law(self) -> int:
+        """Count the queries whose joint law takes a modest amount of memory."""
+        return _BYTES_PER_LAW // joint_law_bytes(1, self.posterior, self.ladder)
+
+    def std_of_averages(self, X: Floats, regions: Regions) -> Floats:
+        """Return the standard deviation of each region's average, under the joint law."""
+        return self._std(variances_of_averages(self._law(X), regions))
+
+    def sampler(self, X: Floats) -> Callable[[int, int], Floats]:
+        """Build the joint law once, for calls with a number of draws and a seed."""
+        law = self._law(X)
+
+        def draw(n_samples: int, seed: int) -> Floats:
+            draws = sample(law, n_samples, seed, self.backend)
+            if (self.target_scale != 1).any() or self.target_mean.any():
+                draws *= self.target_scale[:, None]
+                draws += self.target_mean[:, None]
+            return draws[:, 0] if len(self.target_scale) == 1 else draws
+
+        return draw
 
     def held_out(
         self, rows: Readings, covariance: Covariance, noise: Floats

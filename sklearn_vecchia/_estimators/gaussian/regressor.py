@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 from ..._backends import Backend
 from ..._compiled.jit import Floats
 from ..._input.arrays import is_dask_array, read_table, stand_in_row
+from ..._prediction.averages import Regions
 from ..._sklearn import check_parameters
 from ..._solvers.response.factor import inverse_cholesky
 from .. import parameters
@@ -370,6 +371,14 @@ default="fisher_scoring"
         model = self._fitted_model()
         with self._running():
             return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
+
+    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
+        with self._predicting(include_noise=False) as predictor:
+            predict = (
+                predictor.joint if self.prediction == "joint" else predictor.pointwise
+            )
+            mean = regions.average(predict(queries, return_std=False))
+            return mean, predictor.std_of_averages(queries, regions)
 
     def _left_out(self) -> tuple[Floats, Floats]:
         with self._predicting(include_noise=False) as predictor:

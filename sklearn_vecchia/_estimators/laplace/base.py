@@ -1,5 +1,7 @@
 """What the classifier and the generalised regressor share: the fit, and the latent field."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -19,6 +21,7 @@ from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, Stage
 from ..._fitting.starts import default_kernel
 from ..._input.caller import warn_caller
+from ..._prediction.averages import Regions
 from ..._prediction.ladder import Ladder, typical_excess
 from ..._prediction.pointwise import predict_pointwise
 from ..._prediction.queries import Queries
@@ -47,6 +50,8 @@ _FIRST_CAP, _LEAST_CAP = 16.0, 0.1  # on the default kernel's variance
 _ALWAYS_EXACT_ROWS = 64
 _FEW_ROWS, _MOST_SLACK = 1000, 1000
 _MOST_NEIGHBORS_TO_PROBE = 2048
+_FEWEST_DRAWS, _MOST_DRAWS = 2048, 8192
+_DRAWN_AT_ONCE, _DRAWN_IN_ALL = 2**24, 2**26  # numbers
 
 
 class BaseLaplace(BaseVecchia):
@@ -234,6 +239,33 @@ class BaseLaplace(BaseVecchia):
                 rows, covariance, covariance.noise(rows.coordinates)
             )
         return mean, std**2
+
+    def _std_of_averages(
+        self,
+        queries: Floats,
+        regions: Regions,
+        respond: Callable[[list[Floats]], Floats],
+    ) -> Floats:
+        """Estimate it from joint draws of all fields, which `respond` converts."""
+        samplers = []
+        for field in self._fields():
+            with field._predicting(include_noise=True) as predictor:
+                samplers.append(predictor.sampler(queries))
+        size = int(
+            np.clip(_DRAWN_AT_ONCE // len(queries) // len(samplers), 8, _FEWEST_DRAWS)
+        )
+        n_draws = np.clip(_DRAWN_IN_ALL // len(queries), _FEWEST_DRAWS, _MOST_DRAWS)
+        seeds, n_rounds = itertools.count(), -(-n_draws // size)
+        first, total, squares = None, 0.0, 0.0
+        with self._running(), quietly():
+            for _ in range(n_rounds):
+                latent = [draw(size, next(seeds)) for draw in samplers]
+                averages = regions.average(respond(latent))
+                # Measured from one draw, a small spread keeps its digits.
+                first = averages[..., :1].copy() if first is None else first
+                total += (averages - first).mean(axis=-1) / n_rounds
+                squares += np.square(averages - first).mean(axis=-1) / n_rounds
+        return np.sqrt(np.maximum(squares - total**2, 0.0))
 
     def _latent_draws(
         self, queries: Floats, n_samples: int, random_state: np.random.RandomState

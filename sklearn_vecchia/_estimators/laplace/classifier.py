@@ -18,6 +18,7 @@ from ..._families import FAMILIES
 from ..._families.links import LOGIT
 from ..._input.arrays import Table, read_table
 from ..._input.labels import read_labels
+from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
@@ -459,6 +460,26 @@ default="fisher_scoring"
 
     def _mean_and_std(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Floats]:
         return probabilities.mean_and_std(self._all_moments(X))
+
+    def _draws(
+        self, X: ArrayLike, n_samples: int, random_state: Any, include_noise: bool
+    ) -> Floats:
+        draws = self.sample_proba(X, n_samples, random_state)
+        return draws[:, 1] if self.n_classes_ == 2 else draws
+
+    def _outputs(self) -> dict[str, Any]:
+        return {"class": self.classes_} if self.n_classes_ > 2 else {}
+
+    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
+        moments = [field._latent_moments(queries) for field in self._fields()]
+        mean = regions.average(probabilities.expected(moments))
+        return mean, self._std_of_averages(queries, regions, probabilities.of_values)
+
+    def _snapshot(self) -> Self:
+        twin = super()._snapshot()
+        if hasattr(self, "estimators_"):
+            twin.estimators_ = [part._snapshot() for part in self.estimators_]
+        return twin
 
     def _left_out(self) -> tuple[Floats, Floats]:
         moments = [field._latent_left_out() for field in self._fields()]

@@ -18,6 +18,7 @@ from ..._families.links import IDENTITY
 from ..._families.quantiles import quantile
 from ..._input.arrays import read_table, read_targets
 from ..._input.suspicions import warn_of_fill_values
+from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
 from ..parameters import draw_seed
 from .base import CONSTRAINTS, BaseLaplace
@@ -313,6 +314,17 @@ default="fisher_scoring"
             return means
         return data.family.draw(
             means, self._model.shapes, np.random.default_rng(draw_seed(state))
+        )
+
+    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
+        data, (center, spread) = self._model.data, self._latent_moments(queries)
+        link, offsets = data.family.link, data.offsets(queries)
+        mean = regions.average(link.moments(center + offsets, spread)[0])
+        if link is IDENTITY:
+            with self._predicting(include_noise=True) as predictor:
+                return mean, predictor.std_of_averages(queries, regions)
+        return mean, self._std_of_averages(
+            queries, regions, lambda latent: link.inverse(latent[0] + offsets[:, None])
         )
 
     def _left_out(self) -> tuple[Floats, Floats]:

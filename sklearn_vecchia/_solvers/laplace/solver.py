@@ -111,10 +111,8 @@ class LaplaceSolver:
 
     def working_noise(self, mode: Mode, shapes: Floats) -> Floats:
         """Return the variance, by site, of the Gaussian data that has the same posterior."""
-        weights = np.bincount(
-            self.site_of_row, self._weights(self._by_node(mode), shapes)
-        )
-        return self.noise_of(weights) + self.nugget
+        weights = self._responses.by_node(self._weights(self._by_node(mode), shapes))
+        return self.noise_of(weights[invert(self.pattern.rows)]) + self.nugget
 
     def noise_of(self, weights: Floats) -> Floats:
         """Turn curvatures, which may vanish, into finite variances."""
