@@ -21,7 +21,7 @@ LAYERS = [
     ["_fitting", "_prediction"],
     ["_refinement", "_selection"],
     ["_estimators"],
-    ["diagnostics", "plot"],
+    ["diagnostics", "grids", "plot"],
 ]
 RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 

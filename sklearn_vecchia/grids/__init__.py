@@ -1,0 +1,5 @@
+"""Average over regions."""
+
+from ._averages import predict_average
+
+__all__ = ["predict_average"]
