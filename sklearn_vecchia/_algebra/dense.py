@@ -112,6 +112,16 @@ class Cholesky:
         factor_triangle(upper, inverse_diagonal, size)
         return cls(upper, inverse_diagonal, size)
 
+    def as_matrix(self) -> Floats:
+        """Unpack U."""
+        matrix = np.zeros((self.size, self.size))
+        for span in spans(self.size, LANES):
+            panel = self.upper[triangle_size(span.start) : triangle_size(span.stop)]
+            matrix[: span.stop, span] = panel.reshape(-1, LANES)[
+                : span.stop, : span.stop - span.start
+            ]
+        return np.triu(matrix, 1) + np.diag(np.sqrt(self.pivots()))
+
     def pivots(self) -> Floats:
         """Return the variance of each row given those before it."""
         with np.errstate(all="ignore"):

@@ -128,6 +128,20 @@ class Recursion:
         weights *= np.repeat(-innovations, np.diff(starts))
         return cls(Rows(starts, factor.columns[is_link], weights), innovations)
 
+    @classmethod
+    def independent(cls, count: int) -> Self:
+        """Make standard normal nodes with no links."""
+        none = Rows(np.zeros(count + 1, np.int64), np.empty(0, np.int32), np.empty(0))
+        return cls(none, np.ones(count))
+
+    def factor(self) -> Rows:
+        """Undo `of_factor`."""
+        starts, columns, weights = self.links
+        entries = np.insert(-weights, starts[1:], 1.0)
+        entries /= np.repeat(self.innovations, np.diff(starts) + 1)
+        nodes = np.arange(len(self) + 1)
+        return Rows(starts + nodes, np.insert(columns, starts[1:], nodes[:-1]), entries)
+
     def __len__(self) -> int:
         return len(self.innovations)
 
@@ -162,13 +176,38 @@ class Recursion:
         )
         return variances[: len(terms)]
 
-    def restricted(self, nodes: Integers) -> tuple[Self, Integers]:
-        """Keep some nodes and their ancestors; also return each node's new number."""
+    def ancestors(self, nodes: Integers) -> Integers:
+        """List some nodes and all that they depend on, in order."""
         is_kept = np.zeros(len(self), bool)
-        while len(nodes := np.unique(nodes[~is_kept[nodes]])):
-            is_kept[nodes] = True
-            nodes = self.links.take(nodes).columns
-        numbers = np.cumsum(is_kept, dtype=np.int32) - 1
-        links = self.links.take(np.flatnonzero(is_kept))
+        is_kept[nodes] = True
+        compiled.flag_ancestors(self.links.starts, self.links.columns, is_kept)
+        return np.flatnonzero(is_kept)
+
+    def restricted(self, ancestors: Integers) -> tuple[Self, Integers]:
+        """Keep nodes that depend on no others; also return each node's new number."""
+        numbers = np.full(len(self), -1, np.int32)
+        numbers[ancestors] = np.arange(len(ancestors))
+        links = self.links.take(ancestors)
         links = links._replace(columns=numbers[links.columns])
-        return type(self)(links, self.innovations[is_kept]), numbers
+        return type(self)(links, self.innovations[ancestors]), numbers
+
+    def followed_by(self, links: Rows, innovations: Floats) -> Self:
+        """Append nodes."""
+        return type(self)(
+            Rows.stacked([self.links, links]), np.r_[self.innovations, innovations]
+        )
+
+    def overwritten(self, nodes: Integers, part: Self) -> Self:
+        """Put back a restriction whose numbers have changed, and any nodes after it."""
+        n_kept = int(np.searchsorted(nodes, len(self)))
+        added = part.links.take(np.arange(n_kept, len(nodes)))
+        whole = self.followed_by(
+            added._replace(columns=nodes[added.columns]), part.innovations[n_kept:]
+        )
+        is_changed = np.zeros(len(whole), bool)
+        is_changed[nodes] = True
+        whole.links.entries[np.repeat(is_changed, np.diff(whole.links.starts))] = (
+            part.links.entries
+        )
+        whole.innovations[nodes] = part.innovations
+        return whole

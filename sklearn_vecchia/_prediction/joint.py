@@ -248,9 +248,7 @@ def _recursion(
         return Recursion(links._replace(columns=places[links.columns]), innovations)
     is_site = links.columns < 0
     sites = field.nodes[links.columns[is_site]]  # counted from the end
-    law, numbers = field.law.restricted(sites)
+    law, numbers = field.law.restricted(field.law.ancestors(sites))
     links.columns[~is_site] = len(law) + places[links.columns[~is_site]]
     links.columns[is_site] = numbers[sites]
-    return Recursion(
-        Rows.stacked([law.links, links]), np.r_[law.innovations, innovations]
-    )
+    return law.followed_by(links, innovations)

@@ -68,7 +68,7 @@ def test_sparse_products_and_recursions(n, n_neighbors, width):
     sums = np.einsum("ij,ijk->ik", weights * (terms >= 0), np.eye(n)[terms])
     expected = np.diag(sums @ covariance @ sums.T)
     assert_allclose(law.variances(terms, weights), expected, atol=1e-7)
-    part, numbers = law.restricted(terms[terms >= 0])
+    part, numbers = law.restricted(law.ancestors(terms[terms >= 0]))
     renumbered = np.where(terms < 0, terms, numbers[terms])
     assert_allclose(part.variances(renumbered, weights), expected, atol=1e-7)
 

@@ -100,6 +100,15 @@ def add_sampled_products(
 
 
 @entry_point
+def flag_ancestors(starts: Integers, parents: Integers, is_flagged: Flags) -> None:
+    """Spread flags from nodes to their parents, which come before them."""
+    for node in range(len(is_flagged) - 1, -1, -1):
+        if is_flagged[node]:
+            for link in range(starts[node], starts[node + 1]):
+                is_flagged[parents[link]] = True
+
+
+@entry_point
 def variances_of_sums(
     starts: Integers,
     parents: Integers,
