@@ -59,6 +59,36 @@ def profile_whitened(
     return replace(evaluation, information=np.zeros_like(evaluation.information))
 
 
+def profile_further(
+    dataset: Dataset,
+    before: Evaluation,
+    n_new: int,
+    log_determinant: float,
+    whitened: list[Floats],
+    jitter: float,
+) -> Evaluation:
+    """Add what new rows give to the sums. Their residuals are from the mean `before`."""
+    weights, (n_terms, n_targets) = before.mean.weights, before.mean.weights.shape
+    columns = np.vstack(whitened)
+    design, residuals = columns[:, :n_terms], columns[:, n_terms : n_terms + n_targets]
+    gram, log_det_covariance = _invert_gram(before.mean.covariance)
+    covariance, log_det_gram = _invert_gram(
+        gram + np.einsum("ij,ik->jk", design, design)
+    )
+    cross = np.einsum("ij,ik->jk", design, residuals)
+    change = covariance @ cross
+    log_determinant += n_new * np.log(2 * np.pi)
+    if dataset.is_restricted:
+        log_determinant += log_det_gram + log_det_covariance
+    quadratic = np.square(residuals).sum() - np.sum(cross * change)
+    return replace(
+        before,
+        value=float(before.value - (n_targets * log_determinant + quadratic) / 2),
+        jitter=max(before.jitter, jitter),
+        mean=MeanEstimate(weights + change, covariance),
+    )
+
+
 def contrasts(dataset: Dataset, mean: MeanEstimate, values: Floats) -> Floats:
     """Combine columns into those whose squares under the precision the criterion changes by.
 

@@ -24,6 +24,15 @@ class Structure:
     neighbors: Integers  # (n, m) earlier positions
     groups: Integers  # (n,) the block of each position
 
+    def followed_by(self, rows: Integers, neighbors: Integers) -> "Structure":
+        """Append positions, each a block of its own."""
+        groups = self.groups.max() + 1 + np.arange(len(rows), dtype=np.int32)
+        return Structure(
+            np.r_[self.order, rows],
+            np.vstack([self.neighbors, neighbors]),
+            np.r_[self.groups, groups],
+        )
+
 
 @dataclass(frozen=True)
 class Steps:
