@@ -65,13 +65,19 @@ class ColumnRoles:
             seen = [k for k in range(X.shape[1]) if k not in roles.hidden]
             features = [own for own in features if not roles.levels(seen[own[0]])]
             roles = replace(roles, linear_features=features)
-        n_levels = sum(len(roles.levels(column)) for column in covariates)
+        return roles.spanning(X)
+
+    def spanning(self, X: Floats) -> Self:
+        """Fit the basis of the mean to some rows."""
+        n_levels = sum(len(self.levels(column)) for column in self.covariates)
         require_memory(
             48 * len(X) * n_levels,
             f"A fixed effect for each of {n_levels:,} levels",
             "Make them random effects, with the Categorical kernel.",
         )
-        return replace(roles, basis=MeanBasis.spanning(roles.terms(X), mean != "zero"))
+        return replace(
+            self, basis=MeanBasis.spanning(self.terms(X), self.basis.has_intercept)
+        )
 
     @property
     def hidden(self) -> list[int]:

@@ -1,6 +1,7 @@
 """The arguments of `fit`, checked and put in the model's units."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -47,26 +48,9 @@ class TrainingData:
     ) -> Self:
         """Validate the arguments, recording X's columns on the estimator."""
         rows, names, kinds = read_table(estimator, X, reset=True)
-        targets = read_targets(y, len(rows))
-        alpha, known, weights = (
-            None if values is None else read_per_row(values, len(rows), name)
-            for name, values in [
-                ("alpha", estimator.alpha),
-                ("noise_variance", noise_variance),
-                ("sample_weight", sample_weight),
-            ]
+        rows, targets, alpha, known, weights = _weighed(
+            estimator, rows, y, noise_variance, sample_weight
         )
-        assert alpha is not None
-        if weights is not None:
-            weights = np.broadcast_to(weights, len(rows))
-            if not (is_kept := weights > 0).any():
-                raise ValueError(
-                    "sample_weight is zero on every row, which leaves no data."
-                )
-            rows, targets, weights = rows[is_kept], targets[is_kept], weights[is_kept]
-            alpha = alpha[is_kept] if len(alpha) > 1 else alpha
-            known = known[is_kept] if known is not None and len(known) > 1 else known
-            weights = None if (weights == 1).all() else weights
         if estimator.copy_X_train:
             rows, targets = rows.copy(), targets.copy()
         columns = targets.reshape(len(rows), -1)
@@ -83,22 +67,7 @@ class TrainingData:
             scale[np.ptp(columns, axis=0) == 0] = 1.0
             targets = ((columns - mean) / scale).reshape(targets.shape)
 
-        noise = alpha.copy()
-        if (
-            not isinstance(estimator.kernel, Kernel)
-            and len(noise) == 1
-            and noise[0] == DEFAULT_ALPHA
-        ):
-            noise[0] = 0.0  # a fixed variance would make the units of y matter
-        if known is not None:
-            if np.ptp(scale) > 1e-12 * scale[0]:
-                raise ValueError(
-                    "noise_variance cannot be combined with normalize_y=True for targets "
-                    "of different scales, which would need different covariances. Fit "
-                    "them separately, or set normalize_y=False."
-                )
-            noise = noise + known / scale[0] ** 2
-
+        noise = _known_noise(estimator, alpha, known, scale)
         covariates = covariate_columns(estimator.covariates, rows.shape[1], names)
         kernel, roles = bound(estimator, Table(rows, names, kinds), covariates)
         _warn_of_misreadings(
@@ -127,18 +96,88 @@ class TrainingData:
 
     def queries(self, table: Table) -> Floats:
         """Give text its codes from training, and warn of columns of another kind."""
+        return self.aligned(table, self.roles.covariates).values
+
+    def aligned(self, table: Table, fixed: Sequence[int] = ()) -> Table:
+        """Do as `queries`, and list the levels of both. New ones in `fixed` columns warn."""
         X, _, kinds = table
         fitted = self.kinds or [
             NUMBERS if isinstance(kind, tuple) else kind for kind in kinds
         ]
         if kinds == fitted:
-            return X
+            return table
         labels = _labels(self.names, len(kinds))
-        X = recoded(X, kinds, fitted, labels, self.roles.covariates)
+        X, merged = recoded(X, kinds, fitted, labels, fixed)
         for before, now, label in zip(fitted, kinds, labels, strict=True):
             if isinstance(before, str) and isinstance(now, str):
                 suspicions.warn_of_changed_kinds([before], [now], [label])
-        return X
+        return Table(X, self.names, merged)
+
+    def with_more(
+        self,
+        estimator: Any,
+        table: Table,
+        y: Any,
+        noise_variance: Any,
+        sample_weight: Any,
+    ) -> Self:
+        """Validate the arguments of `partial_fit`, and append them in the model's units."""
+        table = self.aligned(table)
+        rows, targets, alpha, known, weights = _weighed(
+            estimator, table.values, y, noise_variance, sample_weight
+        )
+        columns, n_targets = targets.reshape(len(rows), -1), len(self.target_scale)
+        if columns.shape[1] != n_targets:
+            raise ValueError(
+                f"y has {columns.shape[1]} target(s), but fit had {n_targets}."
+            )
+        scaled = (columns - self.target_mean) / self.target_scale
+        old = self.y.reshape(len(self.y), -1)
+        seen = np.array([old.min(axis=0), old.max(axis=0)])
+        suspicions.warn_of_fill_values(
+            columns,
+            _target_labels(n_targets),
+            seen * self.target_scale + self.target_mean,
+        )
+        noise = _known_noise(estimator, alpha, known, self.target_scale)
+        noise = np.r_[
+            np.broadcast_to(self.noise, len(old)), np.broadcast_to(noise, len(rows))
+        ]
+        whole = self.followed_by(
+            table._replace(values=rows), scaled.reshape(-1, *self.y.shape[1:]), weights
+        )
+        return replace(whole, noise=noise if np.ptp(noise) else noise[:1].copy())
+
+    def followed_by(self, table: Table, y: Floats, weights: Floats | None) -> Self:
+        """Append aligned rows. The mean keeps its basis, if that still spans its terms."""
+        suspicions.warn_of_fill_values(
+            table.values, self.coverage.labels, self.coverage.bounds
+        )
+        if weights is not None or self.weights is not None:
+            weights = np.concatenate(
+                [
+                    np.ones(len(own_y)) if own is None else own
+                    for own, own_y in [(self.weights, self.y), (weights, y)]
+                ]
+            )
+        kinds = self.kinds and table.kinds
+        whole = replace(
+            self,
+            X=np.vstack([self.X, table.values]),
+            y=np.concatenate([self.y, y]),
+            weights=weights,
+            kinds=kinds,
+            roles=replace(self.roles, kinds=kinds),
+            least_squares=self.dataset.least_squares,
+        )
+        is_spanned = (
+            self.coverage.expansion is None and whole.coef_names() == self.coef_names()
+        )
+        return whole if is_spanned else whole.rebased()
+
+    def rebased(self) -> Self:
+        """Choose the basis of the mean as a fit to all these rows would."""
+        return replace(self, roles=self.roles.spanning(self.X), least_squares=None)
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -159,6 +198,54 @@ class TrainingData:
             self.least_squares,
             self.weights,
         )
+
+
+def _weighed(
+    estimator: Any, rows: Floats, y: Any, noise_variance: Any, sample_weight: Any
+) -> tuple[Floats, Floats, Floats, Floats | None, Floats | None]:
+    """Return rows, targets, alpha, known variances and weights, without rows of weight 0."""
+    targets = read_targets(y, len(rows))
+    alpha, known, weights = (
+        None if values is None else read_per_row(values, len(rows), name)
+        for name, values in [
+            ("alpha", estimator.alpha),
+            ("noise_variance", noise_variance),
+            ("sample_weight", sample_weight),
+        ]
+    )
+    assert alpha is not None
+    if weights is not None:
+        weights = np.broadcast_to(weights, len(rows))
+        if not (is_kept := weights > 0).any():
+            raise ValueError(
+                "sample_weight is zero on every row, which leaves no data."
+            )
+        rows, targets, weights = rows[is_kept], targets[is_kept], weights[is_kept]
+        alpha = alpha[is_kept] if len(alpha) > 1 else alpha
+        known = known[is_kept] if known is not None and len(known) > 1 else known
+        weights = None if (weights == 1).all() else weights
+    return rows, targets, alpha, known, weights
+
+
+def _known_noise(
+    estimator: Any, alpha: Floats, known: Floats | None, scale: Floats
+) -> Floats:
+    noise = alpha.copy()
+    if not isinstance(estimator.kernel, Kernel) and noise.tolist() == [DEFAULT_ALPHA]:
+        noise[0] = 0.0  # a fixed variance would make the units of y matter
+    if known is None:
+        return noise
+    if np.ptp(scale) > 1e-12 * scale[0]:
+        raise ValueError(
+            "noise_variance cannot be combined with normalize_y=True for targets "
+            "of different scales, which would need different covariances. Fit "
+            "them separately, or set normalize_y=False."
+        )
+    return noise + known / scale[0] ** 2
+
+
+def _target_labels(n_targets: int) -> list[str]:
+    return [f"Column {k} of y" for k in range(n_targets)] if n_targets > 1 else ["y"]
 
 
 def _labels(names: list[str] | None, n_columns: int) -> list[str]:
@@ -211,9 +298,7 @@ def _warn_of_misreadings(
     n_columns: int,
     weights: Floats | None,
 ) -> None:
-    n_targets = targets.shape[1]
-    labels = [f"Column {target} of y" for target in range(n_targets)]
-    suspicions.warn_of_fill_values(targets, labels if n_targets > 1 else ["y"])
+    suspicions.warn_of_fill_values(targets, _target_labels(targets.shape[1]))
     if not estimator.normalize_y:
         # Draws from one given kernel can differ a good deal, if its range is long.
         suspicions.warn_of_unlike_scales(targets, 10 if estimator.optimizer else 1000)

@@ -15,14 +15,14 @@ def recoded(
     fitted: Sequence[Kind],
     labels: Sequence[str],
     fixed: Sequence[int],
-) -> Floats:
-    """Unseen levels get new codes. In the `fixed` columns, they are warned of."""
+) -> tuple[Floats, list[Kind]]:
+    """Give unseen levels new codes, and add them to the kinds. `fixed` columns warn."""
     columns = [
         k
-        for k, kinds in enumerate(zip(given, fitted, strict=True))
-        if tuple in map(type, kinds)
+        for k, pair in enumerate(zip(given, fitted, strict=True))
+        if tuple in map(type, pair)
     ]
-    X = X.copy() if columns else X
+    X, kinds = X.copy() if columns else X, list(fitted)
     for column in columns:
         own, known = given[column], fitted[column]
         if not isinstance(known, tuple) or not (
@@ -48,13 +48,14 @@ def recoded(
         unseen = [level for level in levels if level not in codes]
         codes |= {level: code for code, level in enumerate(unseen, len(known))}
         X[:, column] = np.array([codes[level] for level in levels])[places]
+        kinds[column] = tuple(codes)
         if unseen and column in fixed:
             warn_caller(
                 f"{labels[column]} is a covariate, and has {len(unseen)} level(s) that fit "
                 f"did not see, such as {unseen[0]!r}. Their effect is taken to be 0, with "
                 "no uncertainty. To give them a prior, use the Categorical kernel."
             )
-    return X
+    return X, kinds
 
 
 def _number(text: str) -> float | None:

@@ -26,6 +26,8 @@ def warn_of_fill_values(
 
     `bounds` holds each column's least and greatest training value, if there are any.
     """
+    if not len(columns):
+        return
     # One by one, since NumPy is slow to reduce along the rows of a narrow array.
     extremes = np.array([(column.min(), column.max()) for column in columns.T])
     for index in np.flatnonzero(_is_fill(extremes).any(axis=1)).tolist():
