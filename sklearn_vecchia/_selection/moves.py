@@ -11,6 +11,7 @@ from sklearn.gaussian_process import kernels as sk
 from .._covariance.binding import with_leaves
 from .._fitting.starts import default_kernel
 from .._input.dataset import Dataset
+from .._structure.repeats import distinct_rows
 from ..kernels import (
     AnisotropicMatern,
     Categorical,
@@ -24,6 +25,7 @@ from .cycles import Cycle, find_cycles
 Terms = list[sk.Kernel]
 _FEW_COLUMNS = 4
 _LONGER = 8.0
+_VISITS = 5  # to a typical place, from which on it is a station
 
 
 class Move(NamedTuple):
@@ -48,10 +50,10 @@ class Family:
     def numbers(self) -> list[int]:
         return [k for k in range(self.dataset.n_columns) if k not in self.groups]
 
-    def base(self) -> Terms:
+    def base(self) -> sk.Kernel:
         """Give the default kernel on the numeric columns, if there are any."""
         whole = default_kernel(self.dataset)
-        return [self._field(self.numbers), whole.k2] if self.numbers else [whole.k2]
+        return self._field(self.numbers) + whole.k2 if self.numbers else whole.k2
 
     def moves(self) -> Iterator[Move]:
         """List the changes, those that gain most where they apply first."""
@@ -61,6 +63,11 @@ class Family:
                 f"a random effect of {names[column]}",
                 partial(self._with_effect, column),
             )
+        if self._has_stations():
+            name = (
+                f"a random effect of each {' and '.join(names[k] for k in self.places)}"
+            )
+            yield Move(name, partial(self._with_effect, self.places))
         for column in self.times[:1]:
             for cycle in find_cycles(
                 self.dataset.coordinates[:, column], self.dataset.residuals[:, 0]
@@ -81,6 +88,13 @@ class Family:
         if is_map:
             yield Move("varying variance and scale", self._nonstationary)
 
+    def _has_stations(self) -> bool:
+        """Tell whether places are visited again and again, while other columns change."""
+        if not 0 < len(self.places) < len(self.numbers):
+            return False
+        firsts, _ = distinct_rows(self.dataset.coordinates[:, self.places])
+        return _VISITS * len(firsts) <= len(self.dataset)
+
     def _on(self, columns: list[int], kernel: sk.Kernel) -> sk.Kernel:
         return (
             kernel
@@ -97,7 +111,7 @@ class Family:
         level = default_kernel(self.dataset).k1.k1
         return level.set_params(constant_value=share * level.constant_value)
 
-    def _with_effect(self, column: int, terms: Terms) -> Terms:
+    def _with_effect(self, column: int | list[int], terms: Terms) -> Terms:
         return [
             *terms[:-1],
             self._level(0.05) * Columns(Categorical(), column),

@@ -25,10 +25,10 @@ class Trial(NamedTuple):
 
 
 def select_kernel(
-    family: Family, n_values: int, fit: Callable[[Kernel, bool], Stage]
+    family: Family, best: Stage, n_values: int, fit: Callable[[Kernel, bool], Stage]
 ) -> tuple[Kernel, list[Trial]]:
-    """Search with ``fit(kernel, is_blind)``, which sees `n_values` numbers."""
-    best, trials = fit(reduce(operator.add, family.base()), True), []
+    """Go on from `best` with ``fit(kernel, is_blind)``, which sees `n_values` numbers."""
+    trials = []
     for move in family.moves():
         kernel = reduce(operator.add, move.apply(summands(best.kernel)))
         if kernel == best.kernel:

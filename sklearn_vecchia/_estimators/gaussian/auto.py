@@ -3,11 +3,11 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from sklearn.gaussian_process.kernels import ExpSineSquared, Kernel
+from sklearn.gaussian_process.kernels import Kernel
 
-from ..._covariance.expression import leaves, parse
 from ..._covariance.geometry import Metric
 from ..._fitting.stages import Stage
 from ..._input.containers import CATEGORIES, DATES
@@ -25,22 +25,26 @@ _PLACE_NAMES = [
 
 
 def choose_kernel(
-    data: TrainingData, fit: Callable[[Dataset, Kernel, bool, bool], Stage]
+    data: TrainingData, fit: Callable[[Dataset, Kernel, bool], Stage]
 ) -> tuple[Kernel, list[Trial]]:
-    """Search on a sample, with ``fit(dataset, kernel, is_blind, must_refine)``."""
+    """Search on a sample, with ``fit(dataset, kernel, is_blind)``."""
     family, sample = _family(data), data.dataset
+    start, is_blind = family.base(), True
     if len(sample) > _MOST_ROWS:
-        metric = Metric.of(family.base()[0], sample.n_columns).steadied()
-        sample = scattered_and_dense(sample, metric, _MOST_ROWS, _PATCH_SIZE)
+        # Only an estimate shows which rows are close, and so what a dense patch is.
+        start, is_blind = fit(_sampled(sample, start), start, True).kernel, False
+        sample = _sampled(sample, start)
+    return select_kernel(
+        family,
+        fit(sample, start, is_blind),
+        sample.residuals.size,
+        partial(fit, sample),
+    )
 
-    def fit_trial(kernel: Kernel, is_blind: bool) -> Stage:
-        # Nearest neighbours do not see a cycle.
-        owners = leaves(parse(kernel, sample.n_columns))
-        return fit(
-            sample, kernel, is_blind, any(leaf.is_a(ExpSineSquared) for leaf in owners)
-        )
 
-    return select_kernel(family, sample.residuals.size, fit_trial)
+def _sampled(dataset: Dataset, kernel: Kernel) -> Dataset:
+    metric = Metric.of(kernel, dataset.n_columns).steadied()
+    return scattered_and_dense(dataset, metric, _MOST_ROWS, _PATCH_SIZE)
 
 
 def _family(data: TrainingData) -> Family:

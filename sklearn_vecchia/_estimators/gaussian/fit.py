@@ -79,7 +79,6 @@ class _Settings:
         dataset: Dataset,
         kernel: Kernel,
         is_blind: bool = True,
-        may_refine: bool = True,
     ) -> _Fit:
         """Estimate from the kernel's own values, and from others if those are guesses."""
         count, tolerance = self.counts[-1], self.tolerance
@@ -98,7 +97,7 @@ class _Settings:
                 dataset, metric, count, self.steps, self.backend
             )
         assert isinstance(plain, ResponseSolver)
-        if not may_refine or (tolerance is None and not self.n_inducing):
+        if tolerance is None and not self.n_inducing:
             return _Fit(stages, plain, None)
         report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
         refiner = Refiner(
@@ -112,8 +111,19 @@ class _Settings:
         stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
         return _Fit(stages, plain, refinement)
 
+    def model(
+        self, data: TrainingData, kernel: Kernel, is_blind: bool = True
+    ) -> tuple[Model, list[Stage]]:
+        """Do as `fit`, and collect the results."""
+        stages, plain, refinement = self.fit(data.dataset, kernel, is_blind)
+        model = Model.fitted(data, stages, plain)
+        return model if refinement is None else model.refined(refinement), stages
+
     def fit_trial(self, *arguments: Any) -> Stage:
-        """Do as `fit`, loosely and with the default steps, for a comparison of kernels."""
+        """Do as `fit`, loosely and with the default steps, for a comparison of kernels.
+
+        Trials are refined, since nearest neighbours alone see no cycle or additive term.
+        """
         loose = replace(
             self,
             counts=self.counts[-1:],
@@ -173,6 +183,14 @@ def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]
             default_kernel(data.dataset) if data.kernel is None else data.kernel,
             [],
         )
-    stages, plain, refinement = settings.fit(data.dataset, kernel, is_blind=not is_auto)
-    model = replace(Model.fitted(data, stages, plain), trials=trials)
-    return model if refinement is None else model.refined(refinement), stages
+    model, stages = settings.model(data, kernel, is_blind=not is_auto)
+    return replace(model, trials=trials), stages
+
+
+def fit_with_kernel(
+    estimator: Any, data: TrainingData, kernel: Kernel
+) -> tuple[Model, list[Stage]]:
+    """Do as `fit_gaussian`, but keep this kernel."""
+    settings = _Settings.of(estimator)
+    settings = replace(settings, optimizer=None, counts=settings.counts[-1:])
+    return settings.model(data, kernel)
