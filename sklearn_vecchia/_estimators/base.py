@@ -20,6 +20,7 @@ from .._covariance.expression import parse, theta_and_bounds, with_theta
 from .._covariance.workspace import report_jitter
 from .._fitting.stages import Stage
 from .._input.arrays import (
+    Table,
     read_table,
     read_theta,
     unchanged_on_failure,
@@ -246,10 +247,10 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         """Do as `_mean_and_std`, without noise, for each region's average."""
         raise NotImplementedError
 
-    def _snapshot(self) -> Self:
-        """Share the fit with a copy that runs on threads, and that refits leave alone."""
+    def _snapshot(self, backend: str) -> Self:
+        """Share the fit with a copy that later fits leave alone."""
         twin = object.__new__(type(self))
-        twin.__dict__ = self.__dict__ | {"backend": "threads"}
+        twin.__dict__ = self.__dict__ | {"backend": backend}
         return twin
 
     def _left_out(self) -> tuple[Floats, Floats]:
@@ -258,9 +259,11 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
 
     def _queries(self, X: ArrayLike) -> Floats:
         """Read rows as the training rows were read."""
-        data = self._fitted_model().data
-        has_text = tuple in map(type, data.kinds or [])
-        return data.queries(read_table(self, X, reset=False, allow_text=has_text))
+        return self._fitted_model().data.queries(self._table(X))
+
+    def _table(self, X: ArrayLike) -> Table:
+        has_text = tuple in map(type, self._fitted_model().data.kinds or [])
+        return read_table(self, X, reset=False, allow_text=has_text)
 
     def _fitted_model(self) -> Model:
         if not self.__sklearn_is_fitted__():

@@ -59,6 +59,7 @@ class Model:
     latest_solver: Solver | None = None
     known_posterior: Posterior | None = None
     trials: Sequence[tuple[str, float, float]] = ()  # of kernel="auto"
+    n_added: int = 0  # rows that partial_fit has put at the end of the order
 
     @classmethod
     def fitted(

@@ -5,20 +5,23 @@ private code is free to change. The keys below are permanent.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._algebra.sparse import Recursion, Rows
 from .._backends import THREADS
 from .._input.basis import MeanBasis
 from .._input.dataset import Dataset
+from .._refinement.refiner import sites_for
 from .._solvers.dense import DenseSolver
 from .._solvers.grouped import GroupedSolver
 from .._solvers.inducing import InducingSolver
 from .._solvers.interface import Solver
 from .._solvers.latent import LatentSolver
-from .._solvers.posterior import MeanEstimate
+from .._solvers.posterior import Field, MeanEstimate, Posterior
 from .._solvers.response.solver import ResponseSolver
 from .._solvers.rowwise import Pattern
 from .._structure.pools import EVEN_MIX, Mix
@@ -77,6 +80,10 @@ def stored_form_of(model: Model) -> dict[str, Any]:
         "excess": model.excess,
         "trials": [tuple(trial) for trial in model.trials],
         "solver": _stored_solver(model.solver()) if model.is_refined else None,
+        "n_added": model.n_added,
+        "updated_field": _stored_field(model.posterior(THREADS))
+        if model.n_added and model.is_refined
+        else None,
     }
 
 
@@ -106,6 +113,33 @@ def _stored_solver(solver: Solver) -> dict[str, Any]:
         "rows": solver.inducing_rows,
         "terms": solver.terms,
     }
+
+
+def _stored_field(posterior: Posterior) -> dict[str, Any] | None:
+    """Keep a latent field that was updated, which a new pass would only nearly repeat."""
+    if posterior.field is None:
+        return None
+    law, nodes = posterior.field
+    return {
+        "values": posterior.sites.values,
+        "noise": posterior.sites.noise,
+        "nodes": nodes,
+        "starts": law.links.starts,
+        "parents": law.links.columns,
+        "weights": law.links.entries,
+        "innovations": law.innovations,
+    }
+
+
+def _posterior_from(stored: dict[str, Any], model: Model) -> Posterior:
+    # Compiled code takes no read-only arrays.
+    own = {key: np.require(value, None, "W") for key, value in unmapped(stored).items()}
+    law = Recursion(
+        Rows(own["starts"], own["parents"], own["weights"]), own["innovations"]
+    )
+    sites = sites_for(model.solver(), model.kernel).with_noise(own["noise"])
+    posterior = Posterior.given(sites, own["values"], model.data.dataset, model.mean)
+    return replace(posterior, field=Field(law, own["nodes"]))
 
 
 def _solver_from(stored: dict[str, Any], dataset: Dataset) -> Solver:
@@ -199,7 +233,7 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         least_squares=stored["least_squares"],
     )
     structure = Structure(stored["order"], stored["neighbors"], stored["groups"])
-    return Model(
+    model = Model(
         data=data,
         order=structure.order,
         get_structure=lambda: structure,
@@ -216,6 +250,10 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         mix=Mix(*stored["mix"]),
         excess=stored["excess"],
         trials=stored.get("trials", ()),
+        n_added=stored.get("n_added", 0),
         is_refined=stored["solver"] is not None,
         restore_solver=stored["solver"] and partial(_solver_from, stored["solver"]),
     )
+    if field := stored.get("updated_field"):
+        model.known_posterior = _posterior_from(field, model)
+    return model

@@ -122,7 +122,7 @@ class _Mapper:
                 array.rechunk(own) if is_lazy else dask.array.from_array(array, own)
             )
         snapshot = replace(
-            self, steps=self.steps._replace(last=self.steps.last._snapshot())
+            self, steps=self.steps._replace(last=self.steps.last._snapshot("threads"))
         )
         front = (2, *self.outputs)
         return dask.array.map_blocks(

@@ -23,6 +23,7 @@ from ..predictor import Predictor
 from ..roles import ColumnRoles
 from ..training import DEFAULT_ALPHA, TrainingData, bound_kernel
 from .fit import fit_gaussian
+from .update import update_gaussian
 
 
 class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecchia):
@@ -267,6 +268,47 @@ default="fisher_scoring"
         with self._fitting():
             data = TrainingData.read(self, X, y, noise_variance, sample_weight)
             model, stages = fit_gaussian(self, data)
+            self._report(model, stages)
+            self._publish(model, stages)
+        return self
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Add rows, and keep the kernel. If this fails, nothing has changed.
+
+        The first call is `fit`. After later ones, the model is that of one fit to all rows
+        with `kernel_` and ``optimizer=None``, within `approximation_tol`. The mean is
+        updated, and `normalize_y` keeps its first centre and scale. In large data, a few
+        rows cost a small share of such a fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            New rows, with the same columns. Text may have new levels.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        noise_variance : float or array-like of shape (n_samples,), default=None
+            As in `fit`, for these rows.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            As in `fit`, for these rows.
+
+        Returns
+        -------
+        self : object
+            The updated regressor.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, noise_variance, sample_weight)
+        with self._fitting():
+            more = self._table(X), y, noise_variance, sample_weight
+            model, stages = update_gaussian(
+                self, self._model.data.with_more(self, *more)
+            )
             self._report(model, stages)
             self._publish(model, stages)
         return self

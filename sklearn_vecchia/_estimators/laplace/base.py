@@ -20,6 +20,7 @@ from ..._fitting.scoring import Outcome
 from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, Stage
 from ..._fitting.starts import default_kernel
+from ..._input.arrays import Table
 from ..._input.caller import warn_caller
 from ..._prediction.averages import Regions
 from ..._prediction.ladder import Ladder, typical_excess
@@ -66,7 +67,7 @@ class BaseLaplace(BaseVecchia):
         kernel = (
             default_kernel(data.dataset, True) if data.kernel is None else data.kernel
         )
-        model, stages = self._estimated(data, kernel)
+        model, stages = self._estimated(data, kernel, self.optimizer)
         # With rare events, the approximation rewards a huge variance that is not there.
         while (
             model.is_estimated
@@ -88,7 +89,15 @@ class BaseLaplace(BaseVecchia):
                 kernel.k1.constant_value_bounds[0],
                 min(cap, _FIRST_CAP),
             )
-            model, stages = self._estimated(data, kernel)
+            model, stages = self._estimated(data, kernel, self.optimizer)
+        self._report(model, stages)
+        self._publish(model, stages)
+
+    def _update_field(self, table: Table, y: Floats, weights: Floats) -> None:
+        """Fit again, with more rows and the same kernel: they move the mode everywhere."""
+        kernel = self._model.kernel
+        data = self._model.data.with_outcomes(table, y, weights, kernel)
+        model, stages = self._estimated(data, kernel, None)
         self._report(model, stages)
         self._publish(model, stages)
 
@@ -121,7 +130,7 @@ class BaseLaplace(BaseVecchia):
         return predicted / observed
 
     def _estimated(
-        self, data: OutcomeData, kernel: Kernel
+        self, data: OutcomeData, kernel: Kernel, optimizer: Any
     ) -> tuple[LatentModel, list[Stage]]:
         dataset, family = data.dataset, data.family
         counts, tolerance = (
@@ -133,9 +142,7 @@ class BaseLaplace(BaseVecchia):
         backend = parameters.backend_named(self.backend)
         random_state = check_random_state(self.random_state)
         # The likelihood's parameters are estimated even where the kernel's are not.
-        searched = with_shapes(
-            kernel if self.optimizer else fixed(kernel), family, dataset
-        )
+        searched = with_shapes(kernel if optimizer else fixed(kernel), family, dataset)
         shapes = without_shapes(searched)[1]
         build = Builder(
             family,
@@ -145,13 +152,12 @@ class BaseLaplace(BaseVecchia):
         )
         # Passes are costly, and the last ones move no estimate by much.
         slack = np.clip((len(dataset) / _FEW_ROWS) ** 2, 1, _MOST_SLACK)
-        optimizer = self.optimizer or "fisher_scoring"
         fitter = Fitter(
             dataset,
             searched,
             build,
             build.pilot_for,
-            optimizer,
+            optimizer or "fisher_scoring",
             self.max_iter,
             self.tol * slack,
         )
@@ -165,7 +171,7 @@ class BaseLaplace(BaseVecchia):
         stages = [
             replace(
                 stage,
-                kernel=without_shapes(stage.kernel)[0] if self.optimizer else kernel,
+                kernel=without_shapes(stage.kernel)[0] if optimizer else kernel,
             )
             for stage in stages
         ]
@@ -176,7 +182,7 @@ class BaseLaplace(BaseVecchia):
             jitter=stages[-1].evaluation.jitter,
             converged=stages[-1].outcome is Outcome.CONVERGED,
             is_from_cluster=backend.is_remote,
-            is_estimated=bool(self.optimizer) and stages[-1].n_iter > 0,
+            is_estimated=bool(optimizer) and stages[-1].n_iter > 0,
             tolerance=tolerance,
             is_screened=True,
         )

@@ -16,7 +16,7 @@ from ..._backends import THREADS, collect
 from ..._compiled.jit import Floats
 from ..._families import FAMILIES
 from ..._families.links import LOGIT
-from ..._input.arrays import Table, read_table
+from ..._input.arrays import Table, read_table, unchanged_on_failure
 from ..._input.labels import read_labels
 from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
@@ -224,40 +224,116 @@ default="fisher_scoring"
                 )
             self.classes_, self.n_classes_ = classes, len(classes)
             if len(classes) == 2:
-                self._fit_binary(table, labels == classes[1], weights)
+                self._fit_binary(table, (labels == classes[1]) * 1.0, weights)
             else:
                 self._fit_many(table, labels, weights)
         return self
 
-    def _fit_binary(self, table: Table, is_second: Any, weights: Floats) -> None:
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Add rows, and keep the kernels. If this fails, nothing has changed.
+
+        The first call is `fit`, and needs rows of every class. Later ones cost and give
+        what one fit to all rows would, with `kernel_` and ``optimizer=None``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            New rows, with the same columns. Text may have new levels.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        classes : array-like of shape (n_classes,), default=None
+            All labels, as scikit-learn's tools pass them. They are only checked.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            As in `fit`, for these rows.
+
+        Returns
+        -------
+        self : object
+            The updated classifier.
+        """
+        with unchanged_on_failure(self):
+            if self.__sklearn_is_fitted__():
+                self._update(X, y, sample_weight)
+            else:
+                self.fit(X, y, sample_weight)
+            if classes is not None and set(np.ravel(classes)) != set(self.classes_):
+                raise ValueError(
+                    f"classes is {np.ravel(classes).tolist()}, but the first rows have "
+                    f"{self.classes_.tolist()}. They must hold every class, since each "
+                    "needs a kernel."
+                )
+        return self
+
+    def _update(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
+    ) -> None:
+        with self._fitting():
+            table = self._fields()[0]._table(X)
+            labels = read_labels(y, len(table.values))
+            weights = read_weights(sample_weight, len(labels))
+            if unknown := set(labels[weights > 0].tolist()) - set(
+                self.classes_.tolist()
+            ):
+                raise ValueError(
+                    f"y has the new class(es) {sorted(unknown)}, for which there is no "
+                    "kernel to keep. Call fit with all rows."
+                )
+            if self.n_classes_ == 2:
+                self._update_field(table, (labels == self.classes_[1]) * 1.0, weights)
+                return
+
+            def update(index: int, is_own: Floats, own_weights: Floats) -> Any:
+                part = self.estimators_[index]._snapshot(self.backend)
+                part._update_field(table, is_own, own_weights)
+                return part
+
+            self._fit_contests(labels, weights, update)
+
+    def _fit_binary(self, table: Table, is_second: Floats, weights: Floats) -> None:
         self._fit_field(
-            OutcomeData.of(self, FAMILIES["binomial"], table, is_second * 1.0, weights)
+            OutcomeData.of(self, FAMILIES["binomial"], table, is_second, weights)
         )
 
     def _fit_many(self, table: Table, labels: Any, weights: Floats) -> None:
-        classes, random_state = self.classes_, check_random_state(self.random_state)
         self._is_pairwise = self.multi_class == "one_vs_one"
-        contests = (
-            list(combinations(classes, 2))
-            if self._is_pairwise
-            else [(None, own) for own in classes]
-        )
-        table = (
-            table._replace(values=table.values.copy()) if self.copy_X_train else table
-        )
-        seeds = [draw_seed(random_state) for _ in contests]
+        random_state = check_random_state(self.random_state)
+        seeds = [draw_seed(random_state) for _ in self._contests()]
+        if self.copy_X_train:
+            table = table._replace(values=table.values.copy())
 
-        def fit_one(index: int) -> Any:
-            rival, own = contests[index]
+        def fit(index: int, is_own: Floats, own_weights: Floats) -> Any:
             binary = clone(self).set_params(
                 copy_X_train=False, random_state=seeds[index]
             )
-            is_used = (labels == own) | (labels == rival) if self._is_pairwise else True
-            binary._fit_binary(table, labels == own, weights * is_used)
+            binary._fit_binary(table, is_own, own_weights)
             for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
                 setattr(binary, name, getattr(self, name))
             binary.classes_, binary.n_classes_ = np.arange(2), 2
             return binary
+
+        self._fit_contests(labels, weights, fit)
+
+    def _contests(self) -> list[tuple[Any, Any]]:
+        """List each field's rival, or None for all others, and its own class."""
+        if self._is_pairwise:
+            return list(combinations(self.classes_, 2))
+        return [(None, own) for own in self.classes_]
+
+    def _fit_contests(
+        self, labels: Any, weights: Floats, fit: Callable[[int, Floats, Floats], Self]
+    ) -> None:
+        contests = self._contests()
+
+        def fit_one(index: int) -> Any:
+            rival, own = contests[index]
+            is_used = (labels == own) | (labels == rival) if self._is_pairwise else True
+            return fit(index, (labels == own) * 1.0, weights * is_used)
 
         # Much of one fit is serial, so several share the threads better.
         if (
@@ -436,9 +512,10 @@ default="fisher_scoring"
         """
         if len(fields := self._fields()) == 1:
             return super().summary()
-        titles = [f"{own} against the rest" for own in self.classes_]
-        if self._is_pairwise:
-            titles = [f"{b} against {a}" for a, b in combinations(self.classes_, 2)]
+        titles = [
+            f"{own} against {'the rest' if rival is None else rival}"
+            for rival, own in self._contests()
+        ]
         return joined(titles, [field.summary() for field in fields])
 
     def _fields(self) -> list[Self]:
@@ -475,10 +552,10 @@ default="fisher_scoring"
         mean = regions.average(probabilities.expected(moments))
         return mean, self._std_of_averages(queries, regions, probabilities.of_values)
 
-    def _snapshot(self) -> Self:
-        twin = super()._snapshot()
+    def _snapshot(self, backend: str) -> Self:
+        twin = super()._snapshot(backend)
         if hasattr(self, "estimators_"):
-            twin.estimators_ = [part._snapshot() for part in self.estimators_]
+            twin.estimators_ = [part._snapshot(backend) for part in self.estimators_]
         return twin
 
     def _left_out(self) -> tuple[Floats, Floats]:

@@ -16,10 +16,12 @@ from ..._compiled.jit import Floats
 from ..._families import FAMILIES
 from ..._families.links import IDENTITY
 from ..._families.quantiles import quantile
+from ..._fitting.stages import Stage
 from ..._input.arrays import read_table, read_targets
 from ..._input.suspicions import warn_of_fill_values
 from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
+from ..model import Model
 from ..parameters import draw_seed
 from .base import CONSTRAINTS, BaseLaplace
 from .training import OutcomeData, read_weights
@@ -203,15 +205,41 @@ default="fisher_scoring"
         """
         with self._fitting():
             table = read_table(self, X, reset=True)
-            targets = column_or_1d(read_targets(y, len(table.values)), warn=True)
-            weights, family = (
-                read_weights(sample_weight, len(targets)),
-                FAMILIES[self.likelihood],
+            responses = _read_responses(y, sample_weight, len(table.values))
+            self._fit_field(
+                OutcomeData.of(self, FAMILIES[self.likelihood], table, *responses)
             )
-            data = OutcomeData.of(self, family, table, targets, weights)
-            warn_of_fill_values(data.y[:, None], ["y"])
-            self._fit_field(data)
-            self.likelihood_params_ = self._model.response_parameters()
+        return self
+
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Add rows, and keep the kernel. If this fails, nothing has changed.
+
+        The first call is `fit`. Later ones cost and give what one fit to all rows would,
+        with `kernel_` and ``optimizer=None``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            New rows, with the same columns. Text may have new levels.
+        y : array-like of shape (n_samples,)
+            Their responses.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            As in `fit`, for these rows.
+
+        Returns
+        -------
+        self : object
+            The updated regressor.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, sample_weight)
+        with self._fitting():
+            table = self._table(X)
+            self._update_field(
+                table, *_read_responses(y, sample_weight, len(table.values))
+            )
         return self
 
     def predict(
@@ -316,6 +344,10 @@ default="fisher_scoring"
             means, self._model.shapes, np.random.default_rng(draw_seed(state))
         )
 
+    def _publish(self, model: Model, stages: list[Stage]) -> None:
+        super()._publish(model, stages)
+        self.likelihood_params_ = model.response_parameters()
+
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         data, (center, spread) = self._model.data, self._latent_moments(queries)
         link, offsets = data.family.link, data.offsets(queries)
@@ -350,3 +382,10 @@ default="fisher_scoring"
         )
         tags.target_tags.positive_only = family is None or family.link is not IDENTITY
         return tags
+
+
+def _read_responses(y: Any, sample_weight: Any, n_rows: int) -> tuple[Floats, Floats]:
+    targets = column_or_1d(read_targets(y, n_rows), warn=True)
+    weights = read_weights(sample_weight, n_rows)
+    warn_of_fill_values(targets[weights > 0, None], ["y"])
+    return targets, weights

@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
-from ..._compiled.jit import Floats, Integers
+from ..._compiled.jit import Flags, Floats, Integers
 from ..._covariance.lowering import uniform_noise
 from ..._families.base import Family, Outcomes
 from ..._families.links import LOG, LOGIT
@@ -34,20 +35,7 @@ class OutcomeData(TrainingData):
         rows, names, kinds = table
         covariates = covariate_columns(estimator.covariates, rows.shape[1], names)
         exposure = _exposure_column(estimator.exposure, family, table, covariates)
-        is_kept = weights > 0
-        if (is_wrong := ~family.allows(y) & is_kept).any():
-            raise ValueError(
-                f"With likelihood={family.name!r}, y must be {family.support}, but row "
-                f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
-            )
-        if exposure is not None:
-            is_idle = checked_exposures(rows[:, exposure], is_kept) == 0
-            if (is_wrong := is_idle & is_kept & (y > 0)).any():
-                raise ValueError(
-                    f"Row {is_wrong.argmax()} has an exposure of zero, under which its y "
-                    f"of {y[is_wrong][0]:g} is impossible. Correct or drop the row."
-                )
-            is_kept &= ~is_idle
+        is_kept = _informative(family, rows, y, weights, exposure)
         if estimator.copy_X_train or not is_kept.all():
             rows, y, weights = rows[is_kept], y[is_kept], weights[is_kept]
         if family.link in (LOG, LOGIT) and not y.any():
@@ -72,6 +60,15 @@ class OutcomeData(TrainingData):
             kernel=kernel,
             may_sort=has_default_steps(estimator),
         )
+
+    def with_outcomes(
+        self, table: Table, y: Floats, weights: Floats, kernel: Kernel
+    ) -> Self:
+        """Check more rows, and append those that say something."""
+        rows, names, kinds = self.aligned(table)
+        is_kept = _informative(self.family, rows, y, weights, self.roles.exposure)
+        more = Table(rows[is_kept], names, kinds), y[is_kept], weights[is_kept]
+        return replace(self.followed_by(*more).rebased(), kernel=kernel)
 
     def offsets(self, X: Floats) -> Floats:
         """Take the logarithm of each row's exposure."""
@@ -131,6 +128,27 @@ class OutcomeData(TrainingData):
             outcomes=np.column_stack([*rows, offsets]),
             log_constant=constant,
         )
+
+
+def _informative(
+    family: Family, rows: Floats, y: Floats, weights: Floats, exposure: int | None
+) -> Flags:
+    """Refuse impossible responses, and flag the rows that have weight and exposure."""
+    is_kept = weights > 0
+    if (is_wrong := ~family.allows(y) & is_kept).any():
+        raise ValueError(
+            f"With likelihood={family.name!r}, y must be {family.support}, but row "
+            f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
+        )
+    if exposure is None:
+        return is_kept
+    is_idle = checked_exposures(rows[:, exposure], is_kept) == 0
+    if (is_wrong := is_idle & is_kept & (y > 0)).any():
+        raise ValueError(
+            f"Row {is_wrong.argmax()} has an exposure of zero, under which its y "
+            f"of {y[is_wrong][0]:g} is impossible. Correct or drop the row."
+        )
+    return is_kept & ~is_idle
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Floats:
