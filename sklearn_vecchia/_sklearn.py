@@ -1,6 +1,7 @@
 """All of scikit-learn's private interface that the package depends on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from sklearn.gaussian_process.kernels import Kernel
@@ -12,14 +13,32 @@ from sklearn.utils._param_validation import (
     validate_params,
 )
 
+try:
+    from sklearn.callback import CallbackSupportMixin
+    from sklearn.callback._callback_support import callback_management_context
+except ImportError:  # before version 1.9
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """Adds nothing."""
+
+
 __all__ = [
+    "CallbackSupportMixin",
     "HasMethods",
     "Interval",
     "StrOptions",
+    "callback_context",
     "check_parameters",
     "validate_params",
     "warn_at_bounds",
+    "without_callbacks",
 ]
+_CALLBACK_ATTRIBUTES = {
+    "_skl_callbacks",
+    "_skl_callbacks_to_teardown",
+    "_callback_fit_ctx",
+    "_parent_callback_ctx",
+}
 
 
 def check_parameters(estimator: Any, names: Iterable[str] | None = None) -> None:
@@ -32,6 +51,28 @@ def check_parameters(estimator: Any, names: Iterable[str] | None = None) -> None
     validate_parameter_constraints(
         estimator._parameter_constraints, values, type(estimator).__name__
     )
+
+
+@contextmanager
+def callback_context(estimator: Any) -> Iterator[Any]:
+    """Set up an estimator's callbacks for the block, and give their context, or None.
+
+    The public decorator would stand between a warning and the user's line.
+    """
+    if not hasattr(estimator, "set_callbacks") or not getattr(
+        estimator, "_skl_callbacks", None
+    ):
+        yield None
+        return
+    with callback_management_context(estimator):
+        yield estimator._init_callback_context(max_subtasks=None)
+
+
+def without_callbacks(estimator: Any) -> Any:
+    """Drop the callbacks that a copy of an estimator shares with it."""
+    for name in _CALLBACK_ATTRIBUTES & vars(estimator).keys():
+        delattr(estimator, name)
+    return estimator
 
 
 def warn_at_bounds(kernel: Kernel) -> None:

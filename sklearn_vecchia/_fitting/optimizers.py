@@ -1,15 +1,63 @@
-"""The alternatives to Fisher scoring: L-BFGS-B, and a user's callable."""
+"""What optimisers climb, and the alternatives to Fisher scoring: L-BFGS-B or a callable."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
-from .._solvers.interface import Evaluation
+from .._covariance.expression import with_theta
+from .._solvers.interface import Evaluation, Solver
 from .scoring import Outcome, Result, is_near_optimum
 from .space import Space
+from .watching import Watcher
+
+
+class StoppedError(Exception):
+    """A callback wants no more passes. This unwinds any optimiser, a user's included."""
+
+
+@dataclass
+class Objective:
+    """The likelihood as a function of theta, which reports each pass and keeps the best."""
+
+    solver: Solver
+    kernel: Kernel
+    may_be_rough: bool
+    bar: Any
+    watcher: Watcher
+    best_theta: Floats
+    best: Evaluation | None = None
+    n_passes: int = 0
+
+    def __call__(self, theta: Floats, gradient: bool = True) -> Evaluation:
+        if self.watcher.wants_to_stop:
+            raise StoppedError
+        kernel = with_theta(self.kernel, theta)
+        with self.watcher.task("pass", best_kernel=self._best_kernel):
+            if gradient and self.may_be_rough:
+                evaluation = self.solver.evaluate_roughly(kernel, self.best)
+            else:
+                evaluation = self.solver.evaluate(kernel, gradient)
+            if evaluation.value > (self.best.value if self.best else -np.inf):
+                self.best_theta, self.best = theta.copy(), evaluation
+        self.n_passes += 1
+        self.bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
+        self.bar.update()
+        return evaluation
+
+    def as_it_stands(self) -> Result:
+        """End at the best point so far, or at the start."""
+        evaluation = self.solver.evaluate(
+            with_theta(self.kernel, self.best_theta), True
+        )
+        return Result(self.best_theta, evaluation, self.n_passes, Outcome.STOPPED)
+
+    def _best_kernel(self) -> Kernel | None:
+        return None if self.best is None else with_theta(self.kernel, self.best_theta)
 
 
 def lbfgs(

@@ -33,6 +33,7 @@ class Outcome(Enum):
     INTERRUPTED = auto()
     OUT_OF_ITERATIONS = auto()
     STALLED = auto()
+    STOPPED = auto()  # by a callback
 
 
 @dataclass(frozen=True)

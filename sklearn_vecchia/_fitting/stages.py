@@ -1,7 +1,7 @@
 """Estimate a kernel: pick a start, then climb in stages, refreshing the structure."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -17,11 +17,12 @@ from .._covariance.lowering import lower
 from .._input.dataset import Dataset
 from .._solvers.interface import Evaluation, Pilot, Solver
 from .curvature import WithSecants
-from .optimizers import call_optimizer, lbfgs
+from .optimizers import Objective, StoppedError, call_optimizer, lbfgs
 from .scoring import Outcome, Result, Scoring
 from .search import Optimum, Search
 from .space import Space
 from .starts import random_starts, start_from_data, start_within_bounds
+from .watching import Watcher
 
 _WORTH_A_STALE_STEP = 1e-3  # per row
 _FEW_PARAMETERS, _LOOSEST_TOL = 6, 0.25
@@ -58,6 +59,7 @@ class Fitter:
     tol: float
     most_refreshes: int = 8
     starts: Callable[[Floats], list[Floats]] | None = None  # in place of the pilot's
+    watcher: Watcher = field(default_factory=Watcher)
 
     def fit(
         self,
@@ -163,6 +165,7 @@ class Fitter:
                 # A sample's optimum is itself off, by about half a unit per parameter.
                 tol=max(self.tol, _PILOT_TOL * (1 + len(given) * (pilot.thinning - 1))),
                 most_refreshes=_PILOT_REFRESHES,
+                watcher=Watcher(),
                 max_iter=min(self.max_iter, _PILOT_ITERATIONS),
             )
 
@@ -218,36 +221,35 @@ class Fitter:
         is_final: bool,
         information: Floats | None = None,
     ) -> Result:
-        theta, near = starts[0], None
-        with progress("Optimising", None, "pass") as bar:
+        def may_continue(theta: Floats, promised: float) -> bool:
+            # A stale structure serves until little is left to gain on it.
+            is_far = promised > _WORTH_A_STALE_STEP * len(self.dataset)
+            return is_final or is_far or solver.suits(self._at(theta))
 
-            def one_pass(theta: Floats, gradient: bool = True) -> Evaluation:
-                nonlocal near
-                if gradient and self.optimizer == "fisher_scoring":
-                    evaluation = solver.evaluate_roughly(self._at(theta), near)
-                else:
-                    evaluation = solver.evaluate(self._at(theta), gradient)
-                if evaluation.value > (near.value if near else -np.inf):
-                    near = evaluation
-                bar.set_postfix_str(f"log-likelihood {evaluation.value:.3f}")
-                bar.update()
-                return evaluation
-
-            def may_continue(theta: Floats, promised: float) -> bool:
-                # A stale structure serves until little is left to gain on it.
-                is_far = promised > _WORTH_A_STALE_STEP * len(self.dataset)
-                return is_final or is_far or solver.suits(self._at(theta))
-
-            evaluate = (
-                one_pass if information is None else WithSecants(one_pass, information)
+        is_scoring, theta = self.optimizer == "fisher_scoring", starts[0]
+        most_passes = len(starts) + 1 + max_iter if is_scoring else None
+        with (
+            progress("Optimising", None, "pass") as bar,
+            self.watcher.task("climb", most_passes),
+        ):
+            passes = Objective(
+                solver, self.kernel, is_scoring, bar, self.watcher, theta
             )
-            if callable(self.optimizer):
-                return call_optimizer(
-                    self.optimizer, evaluate, theta, self._space.bounds
-                )
-            if len(starts) > 1:
-                theta = max(starts, key=lambda start: evaluate(start, False).value)
-            current = evaluate(theta)
-            if self.optimizer == "fmin_l_bfgs_b":
+            evaluate = (
+                passes if information is None else WithSecants(passes, information)
+            )
+            try:
+                if callable(self.optimizer):
+                    return call_optimizer(
+                        self.optimizer, evaluate, theta, self._space.bounds
+                    )
+                if len(starts) > 1:
+                    theta = max(starts, key=lambda start: evaluate(start, False).value)
+                current = evaluate(theta)
+                if is_scoring:
+                    return scoring.climb(
+                        evaluate, theta, current, max_iter, may_continue
+                    )
                 return lbfgs(evaluate, theta, current, self._space, max_iter, self.tol)
-            return scoring.climb(evaluate, theta, current, max_iter, may_continue)
+            except StoppedError:
+                return passes.as_it_stands()
