@@ -14,11 +14,12 @@ from sklearn.utils import Bunch
 
 from .._backends import THREADS, Backend
 from .._backends.cluster import NoClusterError
-from .._backends.settings import running_with
+from .._backends.settings import quietly, running_with
 from .._compiled.jit import Floats, Integers
 from .._covariance.expression import parse, theta_and_bounds, with_theta
 from .._covariance.workspace import report_jitter
 from .._fitting.stages import Stage
+from .._fitting.watching import Watcher
 from .._input.arrays import (
     Table,
     read_table,
@@ -28,7 +29,13 @@ from .._input.arrays import (
 from .._prediction.averages import Regions
 from .._prediction.ladder import typical_excess
 from .._public import StoredByPublicName
-from .._sklearn import check_parameters, warn_at_bounds
+from .._sklearn import (
+    CallbackSupportMixin,
+    callback_context,
+    check_parameters,
+    warn_at_bounds,
+    without_callbacks,
+)
 from .._solvers.inducing import InducingSolver
 from .._solvers.latent import LatentSolver
 from .._solvers.profile import inverse_information
@@ -40,7 +47,7 @@ from .storage import from_stored, stored_form_of, to_stored
 from .summary import Summary, summarize
 
 
-class BaseVecchia(StoredByPublicName, BaseEstimator):
+class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     """A subclass declares the parameters, reads its targets, and predicts."""
 
     kernel: Kernel | None
@@ -59,10 +66,35 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
     verbose: int
 
     @contextmanager
-    def _fitting(self) -> Iterator[None]:
-        """Check and apply the parameters, and undo everything if the block raises."""
-        with unchanged_on_failure(self), running_with(self.n_jobs, self.verbose):
-            yield
+    def _fitting(self, X: Any, y: Any, sample_weight: Any) -> Iterator[Watcher]:
+        """Apply the parameters, call the callbacks, and undo everything on an error."""
+        with (
+            unchanged_on_failure(self),
+            callback_context(self) as context,
+            running_with(self.n_jobs, self.verbose),
+        ):
+            metadata = (
+                None if sample_weight is None else {"sample_weight": sample_weight}
+            )
+            arguments = {"estimator": self, "X": X, "y": y, "metadata": metadata}
+            if context is not None:
+                context.call_on_fit_task_begin(**arguments)
+            yield Watcher(context, arguments)
+            if context is not None:
+                context.call_on_fit_task_end(
+                    **arguments,
+                    reconstruction_attributes=vars(self._snapshot(self.backend)),
+                )
+
+    def _attributes_at(self, data: Any, kernel: Kernel) -> dict[str, Any]:
+        """Finish a fit at this kernel, on a copy, for a callback to score."""
+        twin = self._snapshot(self.backend)
+        with quietly():
+            twin._publish(*twin._fit_with_kernel(data, kernel))
+        return twin.__dict__
+
+    def _fit_with_kernel(self, data: Any, kernel: Kernel) -> tuple[Model, list[Stage]]:
+        raise NotImplementedError
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         report_jitter(model.jitter, model.kernel)
@@ -251,7 +283,7 @@ class BaseVecchia(StoredByPublicName, BaseEstimator):
         """Share the fit with a copy that later fits leave alone."""
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__ | {"backend": backend}
-        return twin
+        return without_callbacks(twin)
 
     def _left_out(self) -> tuple[Floats, Floats]:
         """Do as `_mean_and_std` at each training row, given the others."""

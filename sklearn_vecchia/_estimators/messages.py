@@ -14,7 +14,7 @@ from ..exceptions import ApproximationWarning
 def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
     """Name each stage that did not converge."""
     for stage in stages:
-        if stage.outcome is not Outcome.CONVERGED:
+        if stage.outcome not in (Outcome.CONVERGED, Outcome.STOPPED):
             cause = (
                 "no step raised the likelihood further, probably because of rounding "
                 "error. Allow more noise, or center X if the kernel has a DotProduct"

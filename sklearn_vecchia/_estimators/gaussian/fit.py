@@ -1,6 +1,6 @@
 """The sequence of a fit under Gaussian noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ from ..._fitting.intercepts import starts_beside_intercepts
 from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, SolverFactory, Stage
 from ..._fitting.starts import default_kernel
+from ..._fitting.watching import Watcher
 from ..._input.dataset import Dataset
 from ..._refinement.refiner import ALWAYS_DENSE_ROWS, Refinement, Refiner
 from ..._solvers.dense import DenseSolver
@@ -53,6 +54,7 @@ class _Settings:
     tol: float
     n_restarts: int
     random_state: np.random.RandomState
+    watcher: Watcher = field(default_factory=Watcher)
 
     @classmethod
     def of(cls, estimator: Any) -> Self:
@@ -85,7 +87,7 @@ class _Settings:
         dataset = pooled_if_crowded(
             dataset, kernel, self.steps, count, warn=tolerance is None
         )
-        fitter = self._fitter(dataset, kernel)
+        fitter = replace(self._fitter(dataset, kernel), watcher=self.watcher)
         fitter = fitter if is_blind else replace(fitter, starts=lambda given: [given])
         stages, fitted = fitter.fit(self.counts, self.n_restarts, self.random_state)
         fitter, stages[-1] = with_bases_sized(fitter, fitted, stages[-1])
@@ -169,7 +171,9 @@ class _Settings:
         )
 
 
-def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]]:
+def fit_gaussian(
+    estimator: Any, data: TrainingData, watcher: Watcher
+) -> tuple[Model, list[Stage]]:
     """Choose and estimate the kernel, and refine the approximation as far as was asked."""
     settings, is_auto = _Settings.of(estimator), isinstance(estimator.kernel, str)
     if is_auto and estimator.optimizer is None:
@@ -177,13 +181,18 @@ def fit_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]
             "kernel='auto' has no values to keep, so optimizer cannot be None."
         )
     if is_auto:
-        kernel, trials = choose_kernel(data, settings.fit_trial)
+
+        def fit_trial(*arguments: Any) -> Stage:
+            with watcher.task("trial"):
+                return settings.fit_trial(*arguments)
+
+        kernel, trials = choose_kernel(data, fit_trial)
     else:
         kernel, trials = (
             default_kernel(data.dataset) if data.kernel is None else data.kernel,
             [],
         )
-    model, stages = settings.model(data, kernel, is_blind=not is_auto)
+    model, stages = replace(settings, watcher=watcher).model(data, kernel, not is_auto)
     return replace(model, trials=trials), stages
 
 

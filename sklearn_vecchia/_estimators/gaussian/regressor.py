@@ -1,6 +1,7 @@
 """The regressor: its parameters, and what only Gaussian noise allows."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -13,16 +14,18 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 
 from ..._backends import Backend
 from ..._compiled.jit import Floats
+from ..._fitting.stages import Stage
 from ..._input.arrays import is_dask_array, read_table, stand_in_row
 from ..._prediction.averages import Regions
 from ..._sklearn import check_parameters
 from ..._solvers.response.factor import inverse_cholesky
 from .. import parameters
 from ..base import BaseVecchia
+from ..model import Model
 from ..predictor import Predictor
 from ..roles import ColumnRoles
 from ..training import DEFAULT_ALPHA, TrainingData, bound_kernel
-from .fit import fit_gaussian
+from .fit import fit_gaussian, fit_with_kernel
 from .update import update_gaussian
 
 
@@ -265,9 +268,10 @@ default="fisher_scoring"
         self : object
             The fitted regressor.
         """
-        with self._fitting():
+        with self._fitting(X, y, sample_weight) as watcher:
             data = TrainingData.read(self, X, y, noise_variance, sample_weight)
-            model, stages = fit_gaussian(self, data)
+            watcher.attributes_at = partial(self._attributes_at, data)
+            model, stages = fit_gaussian(self, data, watcher)
             self._report(model, stages)
             self._publish(model, stages)
         return self
@@ -304,7 +308,7 @@ default="fisher_scoring"
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, noise_variance, sample_weight)
-        with self._fitting():
+        with self._fitting(X, y, sample_weight):
             more = self._table(X), y, noise_variance, sample_weight
             model, stages = update_gaussian(
                 self, self._model.data.with_more(self, *more)
@@ -413,6 +417,9 @@ default="fisher_scoring"
         model = self._fitted_model()
         with self._running():
             return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
+
+    def _fit_with_kernel(self, data: Any, kernel: Kernel) -> tuple[Model, list[Stage]]:
+        return fit_with_kernel(self, data, kernel)
 
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         with self._predicting(include_noise=False) as predictor:

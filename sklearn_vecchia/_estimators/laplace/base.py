@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..._fitting.scoring import Outcome
 from ..._fitting.sizing import with_bases_sized
 from ..._fitting.stages import Fitter, Stage
 from ..._fitting.starts import default_kernel
+from ..._fitting.watching import Watcher
 from ..._input.arrays import Table
 from ..._input.caller import warn_caller
 from ..._prediction.averages import Regions
@@ -63,11 +65,12 @@ class BaseLaplace(BaseVecchia):
     prediction: str
     _model: LatentModel
 
-    def _fit_field(self, data: OutcomeData) -> None:
+    def _fit_field(self, data: OutcomeData, watcher: Watcher) -> None:
+        watcher.attributes_at = partial(self._attributes_at, data)
         kernel = (
             default_kernel(data.dataset, True) if data.kernel is None else data.kernel
         )
-        model, stages = self._estimated(data, kernel, self.optimizer)
+        model, stages = self._estimated(data, kernel, self.optimizer, watcher)
         # With rare events, the approximation rewards a huge variance that is not there.
         while (
             model.is_estimated
@@ -89,7 +92,7 @@ class BaseLaplace(BaseVecchia):
                 kernel.k1.constant_value_bounds[0],
                 min(cap, _FIRST_CAP),
             )
-            model, stages = self._estimated(data, kernel, self.optimizer)
+            model, stages = self._estimated(data, kernel, self.optimizer, watcher)
         self._report(model, stages)
         self._publish(model, stages)
 
@@ -97,9 +100,12 @@ class BaseLaplace(BaseVecchia):
         """Fit again, with more rows and the same kernel: they move the mode everywhere."""
         kernel = self._model.kernel
         data = self._model.data.with_outcomes(table, y, weights, kernel)
-        model, stages = self._estimated(data, kernel, None)
+        model, stages = self._fit_with_kernel(data, kernel)
         self._report(model, stages)
         self._publish(model, stages)
+
+    def _fit_with_kernel(self, data: Any, kernel: Kernel) -> tuple[Model, list[Stage]]:
+        return self._estimated(data, without_shapes(kernel)[0], None, Watcher())
 
     def _inflation(self, model: LatentModel) -> float:
         """Divide the typical predicted rate of the rarer outcome by the observed rate."""
@@ -130,7 +136,7 @@ class BaseLaplace(BaseVecchia):
         return predicted / observed
 
     def _estimated(
-        self, data: OutcomeData, kernel: Kernel, optimizer: Any
+        self, data: OutcomeData, kernel: Kernel, optimizer: Any, watcher: Watcher
     ) -> tuple[LatentModel, list[Stage]]:
         dataset, family = data.dataset, data.family
         counts, tolerance = (
@@ -160,6 +166,7 @@ class BaseLaplace(BaseVecchia):
             optimizer or "fisher_scoring",
             self.max_iter,
             self.tol * slack,
+            watcher=watcher,
         )
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, LaplaceSolver)

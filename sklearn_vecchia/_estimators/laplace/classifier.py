@@ -16,10 +16,11 @@ from ..._backends import THREADS, collect
 from ..._compiled.jit import Floats
 from ..._families import FAMILIES
 from ..._families.links import LOGIT
+from ..._fitting.watching import Watcher
 from ..._input.arrays import Table, read_table, unchanged_on_failure
 from ..._input.labels import read_labels
 from ..._prediction.averages import Regions
-from ..._sklearn import StrOptions
+from ..._sklearn import StrOptions, without_callbacks
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
 from . import probabilities
@@ -206,7 +207,7 @@ default="fisher_scoring"
         self : object
             The fitted classifier.
         """
-        with self._fitting():
+        with self._fitting(X, y, sample_weight) as watcher:
             for name in [
                 name for name in vars(self) if name == "_model" or name.endswith("_")
             ]:
@@ -224,9 +225,9 @@ default="fisher_scoring"
                 )
             self.classes_, self.n_classes_ = classes, len(classes)
             if len(classes) == 2:
-                self._fit_binary(table, (labels == classes[1]) * 1.0, weights)
+                self._fit_binary(table, (labels == classes[1]) * 1.0, weights, watcher)
             else:
-                self._fit_many(table, labels, weights)
+                self._fit_many(table, labels, weights, watcher)
         return self
 
     def partial_fit(
@@ -273,7 +274,7 @@ default="fisher_scoring"
     def _update(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
     ) -> None:
-        with self._fitting():
+        with self._fitting(X, y, sample_weight) as watcher:
             table = self._fields()[0]._table(X)
             labels = read_labels(y, len(table.values))
             weights = read_weights(sample_weight, len(labels))
@@ -293,14 +294,17 @@ default="fisher_scoring"
                 part._update_field(table, is_own, own_weights)
                 return part
 
-            self._fit_contests(labels, weights, update)
+            self._fit_contests(labels, weights, update, watcher)
 
-    def _fit_binary(self, table: Table, is_second: Floats, weights: Floats) -> None:
-        self._fit_field(
-            OutcomeData.of(self, FAMILIES["binomial"], table, is_second, weights)
-        )
+    def _fit_binary(
+        self, table: Table, is_second: Floats, weights: Floats, watcher: Watcher
+    ) -> None:
+        data = OutcomeData.of(self, FAMILIES["binomial"], table, is_second, weights)
+        self._fit_field(data, watcher)
 
-    def _fit_many(self, table: Table, labels: Any, weights: Floats) -> None:
+    def _fit_many(
+        self, table: Table, labels: Any, weights: Floats, watcher: Watcher
+    ) -> None:
         self._is_pairwise = self.multi_class == "one_vs_one"
         random_state = check_random_state(self.random_state)
         seeds = [draw_seed(random_state) for _ in self._contests()]
@@ -308,16 +312,16 @@ default="fisher_scoring"
             table = table._replace(values=table.values.copy())
 
         def fit(index: int, is_own: Floats, own_weights: Floats) -> Any:
-            binary = clone(self).set_params(
+            binary = without_callbacks(clone(self)).set_params(
                 copy_X_train=False, random_state=seeds[index]
             )
-            binary._fit_binary(table, is_own, own_weights)
+            binary._fit_binary(table, is_own, own_weights, Watcher())
             for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
                 setattr(binary, name, getattr(self, name))
             binary.classes_, binary.n_classes_ = np.arange(2), 2
             return binary
 
-        self._fit_contests(labels, weights, fit)
+        self._fit_contests(labels, weights, fit, watcher)
 
     def _contests(self) -> list[tuple[Any, Any]]:
         """List each field's rival, or None for all others, and its own class."""
@@ -326,24 +330,28 @@ default="fisher_scoring"
         return [(None, own) for own in self.classes_]
 
     def _fit_contests(
-        self, labels: Any, weights: Floats, fit: Callable[[int, Floats, Floats], Self]
+        self,
+        labels: Any,
+        weights: Floats,
+        fit: Callable[[int, Floats, Floats], Self],
+        watcher: Watcher,
     ) -> None:
         contests = self._contests()
 
         def fit_one(index: int) -> Any:
             rival, own = contests[index]
             is_used = (labels == own) | (labels == rival) if self._is_pairwise else True
-            return fit(index, (labels == own) * 1.0, weights * is_used)
+            with watcher.task("field"):
+                return fit(index, (labels == own) * 1.0, weights * is_used)
 
         # Much of one fit is serial, so several share the threads better.
-        if (
-            len(labels) <= _MOST_ROWS_SIDE_BY_SIDE
-            and self.backend == "threads"
-            and not self.verbose
-        ):
-            self.estimators_ = collect(THREADS, fit_one, range(len(contests)))
-        else:
-            self.estimators_ = list(map(fit_one, range(len(contests))))
+        is_followed = self.verbose or watcher.context is not None
+        is_local = len(labels) <= _MOST_ROWS_SIDE_BY_SIDE and self.backend == "threads"
+        with watcher.task("fields", len(contests)):
+            if is_local and not is_followed:
+                self.estimators_ = collect(THREADS, fit_one, range(len(contests)))
+            else:
+                self.estimators_ = list(map(fit_one, range(len(contests))))
         parts = self.estimators_
         self.kernel_ = CompoundKernel([part.kernel_ for part in parts])
         self.log_marginal_likelihood_value_ = float(

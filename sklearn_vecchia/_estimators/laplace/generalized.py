@@ -203,12 +203,11 @@ default="fisher_scoring"
         self : object
             The fitted regressor.
         """
-        with self._fitting():
+        with self._fitting(X, y, sample_weight) as watcher:
             table = read_table(self, X, reset=True)
             responses = _read_responses(y, sample_weight, len(table.values))
-            self._fit_field(
-                OutcomeData.of(self, FAMILIES[self.likelihood], table, *responses)
-            )
+            data = OutcomeData.of(self, FAMILIES[self.likelihood], table, *responses)
+            self._fit_field(data, watcher)
         return self
 
     def partial_fit(
@@ -235,7 +234,7 @@ default="fisher_scoring"
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight)
-        with self._fitting():
+        with self._fitting(X, y, sample_weight):
             table = self._table(X)
             self._update_field(
                 table, *_read_responses(y, sample_weight, len(table.values))
