@@ -22,6 +22,7 @@ from .._prediction.ladder import Ladder
 from .._refinement.probes import field_moments
 from .._refinement.reference import Reference
 from .._refinement.refiner import Refinement, sites_for
+from .._selection.search import Trial
 from .._solvers.interface import Solver
 from .._solvers.posterior import MeanEstimate, Posterior, local_posterior
 from .._solvers.response.solver import ResponseSolver
@@ -58,7 +59,7 @@ class Model:
     )
     latest_solver: Solver | None = None
     known_posterior: Posterior | None = None
-    trials: Sequence[tuple[str, float, float]] = ()  # of kernel="auto"
+    trials: Sequence[Trial] = ()  # of kernel="auto"
     n_added: int = 0  # rows that partial_fit has put at the end of the order
 
     @classmethod

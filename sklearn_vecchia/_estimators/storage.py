@@ -1,7 +1,7 @@
 """The form in which estimators are pickled.
 
-It is plain arrays, numbers and public classes, with every key spelled out here, so that
-private code is free to change. The keys below are permanent.
+It is plain arrays, numbers, packed kernels and public classes, with every key spelled out
+here, so that private code is free to change. The keys below are permanent.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,11 @@ import numpy as np
 
 from .._algebra.sparse import Recursion, Rows
 from .._backends import THREADS
+from .._covariance.packing import packed, unpacked
 from .._input.basis import MeanBasis
 from .._input.dataset import Dataset
 from .._refinement.refiner import sites_for
+from .._selection.search import Trial
 from .._solvers.dense import DenseSolver
 from .._solvers.grouped import GroupedSolver
 from .._solvers.inducing import InducingSolver
@@ -41,7 +43,7 @@ def to_stored(
     state = dict(attributes, _storage_format=STORAGE_FORMAT)
     if (model := attributes.get("_model")) is not None:
         state["_model"] = convert(model)
-    return state
+    return packed(state)
 
 
 def stored_form_of(model: Model) -> dict[str, Any]:
@@ -160,7 +162,7 @@ def from_stored(
     state: dict[str, Any], extend: Callable[[dict[str, Any], Model], Model]
 ) -> dict[str, Any]:
     """Undo `to_stored`, of this release or any earlier one."""
-    attributes = dict(state)
+    attributes = unpacked(dict(state))
     stored_format = attributes.pop("_storage_format", None)
     if stored_format is None:
         raise ValueError(
@@ -249,7 +251,7 @@ def _model_from(stored: dict[str, Any], X: Any, y: Any) -> Model:
         is_screened=stored["is_screened"],
         mix=Mix(*stored["mix"]),
         excess=stored["excess"],
-        trials=stored.get("trials", ()),
+        trials=[Trial(*trial) for trial in stored.get("trials", ())],
         n_added=stored.get("n_added", 0),
         is_refined=stored["solver"] is not None,
         restore_solver=stored["solver"] and partial(_solver_from, stored["solver"]),

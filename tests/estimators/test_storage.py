@@ -11,13 +11,13 @@ import pytest
 from helpers import Vecchia, run_python, waves
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from stored_models.make import results
+from stored_models.make import DUMPERS, load, results
 
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.kernels import Columns, Matern
 
 FOLDER = Path(__file__).parents[1] / "stored_models"
-STORED = sorted([*FOLDER.glob("*/*.pickle"), *FOLDER.glob("*/*.joblib")])
+STORED = sorted(path for suffix in DUMPERS for path in FOLDER.glob(f"*/*{suffix}"))
 
 
 def test_every_format_has_fixtures():
@@ -31,7 +31,7 @@ def test_every_format_has_fixtures():
     "path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}"
 )
 def test_models_of_every_release_open_whole(path):
-    gp = joblib.load(path)
+    gp = load(path)
     with np.load(path.with_suffix(".npz")) as expected:
         for name, value in results(gp, expected["queries"]).items():
             assert_allclose(value, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
@@ -66,7 +66,7 @@ def test_a_new_process_gives_identical_results(tmp_path):
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
 def test_the_stored_state_names_no_private_module(path):
-    gp = joblib.load(path)
+    gp = load(path)
     gp.predict(gp.X_train_)
     texts = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(gp))}
     ours = {text for text in texts if text.startswith("sklearn_vecchia")}

@@ -1,6 +1,6 @@
 """Store models, with their results, for every later release to open.
 
-Run this once for each new storage format. Never replace or delete the files.
+Run this for each new storage format or kind of model. It never replaces a file.
 """
 
 import pickle
@@ -8,6 +8,8 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+import skops.io
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from sklearn_vecchia import (
@@ -15,6 +17,7 @@ from sklearn_vecchia import (
     VecchiaGaussianProcessRegressor,
     VecchiaGeneralizedRegressor,
 )
+from sklearn_vecchia._estimators.gaussian import update
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.kernels import (
@@ -34,6 +37,25 @@ ATTRIBUTES = [
     "X_train_", "y_train_", "intercept_", "coef_", "coef_cov_", "theta_cov_", "order_",
     "neighbors_", "groups_", "n_iter_", "log_marginal_likelihood_value_",
 ]  # fmt: skip
+DUMPERS = {
+    ".pickle": lambda gp, path: path.write_bytes(pickle.dumps(gp)),
+    ".joblib": joblib.dump,
+    ".skops": skops.io.dump,
+}
+
+
+def load(path):
+    if path.suffix == ".skops":
+        return skops.io.load(
+            path,
+            trusted=[
+                VecchiaGaussianProcessRegressor,
+                GreedyGrouping,
+                MaxMinOrdering,
+                OrderedNeighbors,
+            ],
+        )
+    return joblib.load(path)
 
 
 def results(gp, queries):
@@ -91,8 +113,6 @@ def main():
     default = VecchiaGaussianProcessRegressor(n_neighbors=10).fit(X, y[:, 0])
 
     folder = Path(__file__).parent / f"format_{STORAGE_FORMAT}"
-    folder.mkdir()
-    joblib.dump(elaborate, folder / "elaborate.joblib")
     others = {"default": default, **dict(one_per_solver(rng))}
     varied = np.c_[rng.random((600, 3)), rng.integers(0, 30, 600)]
     basis = {"n_basis": 1, "domain": [[0, 1]]}
@@ -113,13 +133,21 @@ def main():
     others["generalized"] = VecchiaGeneralizedRegressor(
         likelihood="tweedie", covariates=[2], exposure=3
     ).fit(rows, amounts)
-    for name, gp in others.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(gp))
-    for name, gp in (others | {"elaborate": elaborate}).items():
-        queries = rng.random((5, gp.n_features_in_))
-        np.savez_compressed(
-            folder / f"{name}.npz", queries=queries, **results(gp, queries)
-        )
+    update._FEWEST_ROWS, places = 0, rng.random((1100, 2))
+    heights = np.sin(5 * places[:, 0]) + 0.3 * rng.normal(size=1100)
+    updated = clone(others["latent"]).fit(places[20:], heights[20:])
+    others["updated"] = updated.partial_fit(places[:20], heights[:20])
+
+    models = {f"{name}.pickle": gp for name, gp in others.items()}
+    models |= {"elaborate.joblib": elaborate, "shared.skops": elaborate}
+    folder.mkdir(exist_ok=True)
+    for name, gp in models.items():
+        if not (path := folder / name).exists():
+            DUMPERS[path.suffix](gp, path)
+            queries = rng.random((5, gp.n_features_in_))
+            np.savez_compressed(
+                path.with_suffix(".npz"), queries=queries, **results(gp, queries)
+            )
 
 
 if __name__ == "__main__":
