@@ -1,19 +1,22 @@
 """What optimisers climb, and the alternatives to Fisher scoring: L-BFGS-B or a callable."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
-from .._covariance.expression import with_theta
+from .._covariance.expression import leaves, parse, theta_and_bounds, with_theta
 from .._solvers.interface import Evaluation, Solver
+from ..kernels._basis import Varying
 from .scoring import Outcome, Result, is_near_optimum
 from .space import Space
 from .watching import Watcher
+
+_SLOWEST_STD = 2.0  # of the coefficient of a single half wave
 
 
 class StoppedError(Exception):
@@ -58,6 +61,48 @@ class Objective:
 
     def _best_kernel(self) -> Kernel | None:
         return None if self.best is None else with_theta(self.kernel, self.best_theta)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A normal prior on the cosines of varying parameters, narrower for faster ones.
+
+    Without it, they can cancel at the rows and reach any size beside them.
+    """
+
+    precisions: Floats  # for each entry of theta
+
+    @classmethod
+    def of(cls, kernel: Kernel, row: Floats) -> Self:
+        tree = parse(kernel, row.shape[1])
+        precisions = np.zeros(len(theta_and_bounds(tree)[0]))
+        for leaf in leaves(tree):
+            if isinstance(leaf.kernel, Varying) and "coefficients" in leaf.slots:
+                roughness = leaf.kernel._roughness(row[:, leaf.columns])
+                precisions[leaf.slots["coefficients"]] = roughness / _SLOWEST_STD**2
+        return cls(precisions)
+
+    def on(self, evaluate: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
+        def penalised(theta: Floats, gradient: bool = True) -> Evaluation:
+            found = self._charged(evaluate(theta, gradient), theta, self.precisions)
+            if not found.information.any():  # the solver has none, and that must show
+                return found
+            return replace(
+                found, information=found.information + np.diag(self.precisions)
+            )
+
+        return penalised if self.precisions.any() else evaluate
+
+    def removed(self, result: Result) -> Result:
+        """Report the likelihood itself. Later climbs still need the penalty's curvature."""
+        evaluation = self._charged(result.evaluation, result.theta, -self.precisions)
+        return replace(result, evaluation=evaluation)
+
+    @staticmethod
+    def _charged(found: Evaluation, theta: Floats, precisions: Floats) -> Evaluation:
+        slopes = precisions * theta
+        gradient = found.gradient - slopes if found.gradient.size else found.gradient
+        return replace(found, value=found.value - slopes @ theta / 2, gradient=gradient)
 
 
 def lbfgs(

@@ -17,7 +17,7 @@ from .._covariance.lowering import lower
 from .._input.dataset import Dataset
 from .._solvers.interface import Evaluation, Pilot, Solver
 from .curvature import WithSecants
-from .optimizers import Objective, StoppedError, call_optimizer, lbfgs
+from .optimizers import Objective, Penalty, StoppedError, call_optimizer, lbfgs
 from .scoring import Outcome, Result, Scoring
 from .search import Optimum, Search
 from .space import Space
@@ -128,6 +128,10 @@ class Fitter:
     def _space(self) -> Space:
         return Space.of(parse(self.kernel, self.dataset.n_columns))
 
+    @cached_property
+    def _penalty(self) -> Penalty:
+        return Penalty.of(self.kernel, self.dataset.coordinates[:1])
+
     def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):
             return self.stage(count, [given])
@@ -226,30 +230,30 @@ class Fitter:
             is_far = promised > _WORTH_A_STALE_STEP * len(self.dataset)
             return is_final or is_far or solver.suits(self._at(theta))
 
-        is_scoring, theta = self.optimizer == "fisher_scoring", starts[0]
+        def optimized(evaluate: Callable[..., Evaluation]) -> Result:
+            theta, space = starts[0], self._space
+            if callable(self.optimizer):
+                return call_optimizer(self.optimizer, evaluate, theta, space.bounds)
+            if len(starts) > 1:
+                theta = max(starts, key=lambda start: evaluate(start, False).value)
+            current = evaluate(theta)
+            if is_scoring:
+                return scoring.climb(evaluate, theta, current, max_iter, may_continue)
+            return lbfgs(evaluate, theta, current, space, max_iter, self.tol)
+
+        is_scoring = self.optimizer == "fisher_scoring"
         most_passes = len(starts) + 1 + max_iter if is_scoring else None
         with (
             progress("Optimising", None, "pass") as bar,
             self.watcher.task("climb", most_passes),
         ):
             passes = Objective(
-                solver, self.kernel, is_scoring, bar, self.watcher, theta
+                solver, self.kernel, is_scoring, bar, self.watcher, starts[0]
             )
-            evaluate = (
-                passes if information is None else WithSecants(passes, information)
-            )
+            evaluate = self._penalty.on(passes)
+            if information is not None:
+                evaluate = WithSecants(evaluate, information)
             try:
-                if callable(self.optimizer):
-                    return call_optimizer(
-                        self.optimizer, evaluate, theta, self._space.bounds
-                    )
-                if len(starts) > 1:
-                    theta = max(starts, key=lambda start: evaluate(start, False).value)
-                current = evaluate(theta)
-                if is_scoring:
-                    return scoring.climb(
-                        evaluate, theta, current, max_iter, may_continue
-                    )
-                return lbfgs(evaluate, theta, current, self._space, max_iter, self.tol)
+                return self._penalty.removed(optimized(evaluate))
             except StoppedError:
                 return passes.as_it_stands()

@@ -111,6 +111,11 @@ class Varying(PartlyLinear):
         places = self._places(X)
         return self._basis(places.shape[1])(places)
 
+    def _roughness(self, X: Floats) -> Floats:
+        """Return each coefficient's squared number of half waves."""
+        half_waves = self._basis(self._places(X).shape[1]).half_waves
+        return np.tile(np.square(half_waves).sum(axis=1), self._n_fields)
+
     def _resized(self, size: int, X: Floats) -> Self:
         """Copy with a basis of this size, over these rows if there is no domain yet."""
         parameters = self.get_params() | {"n_basis": size}

@@ -171,3 +171,21 @@ def test_crossed_random_effects_are_close_to_exact(rng):
         )
     )
     assert ours < 1.1 * best < plain
+
+
+@pytest.mark.parametrize("optimizer", ["fisher_scoring", "fmin_l_bfgs_b"])
+def test_varying_noise_does_not_explode_beside_a_strip_of_rows(rng, optimizer):
+    square = rng.uniform(size=(4000, 2))
+    X = square[np.abs(square[:, 0] - square[:, 1]) < 0.2]
+    stds = np.exp(-2 + 1.2 * np.sin(12 * X[:, 0]) * np.cos(9 * X[:, 1]))
+    gp = Vecchia(
+        C() * Matern() + VaryingNoise(n_basis=35),
+        approximation_tol=None,
+        optimizer=optimizer,
+    ).fit(X, np.sin(3 * X[:, 0]) + rng.normal(0, stds))
+    noise = gp.kernel_.k2
+    assert np.corrcoef(np.log(noise.diag(X)), np.log(stds))[0, 1] > 0.9
+    assert np.abs(np.log(noise.diag(square)) + 4).max() < 6
+    assert_allclose(
+        gp.log_marginal_likelihood_value_, gp.log_marginal_likelihood(gp.kernel_.theta)
+    )
