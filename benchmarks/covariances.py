@@ -151,7 +151,7 @@ def scores(
     return [
         errors,
         seconds,
-        "; ".join(name for name, gain, price in gp._model.trials if gain > price),
+        "; ".join(trial.name for trial in gp._model.trials if trial.is_kept),
     ]
 
 
@@ -182,6 +182,9 @@ def automatic(names: Sequence[str] = REAL_DATA) -> None:
 def plain_data() -> None:
     """What "auto" makes of ten draws of 3,000 rows from one Matérn."""
     rows = []
+    Vecchia("auto").fit(
+        *simulate(uniform(3000), noisy_matern(1.5, 0.1, 0.1))
+    )  # compiles
     for seed in range(10):
         X, y = simulate(
             uniform(4000, seed=seed), noisy_matern([0.5, 1.5][seed % 2], 0.1, 0.1)
@@ -191,7 +194,7 @@ def plain_data() -> None:
             for kernel in (None, "auto")
         ]
         default, chosen = (rmse(gp.predict(X[3000:]), y[3000:]) for _, gp in fits)
-        is_plain = all(gain <= price for _, gain, price in fits[1][1]._model.trials)
+        is_plain = not any(trial.is_kept for trial in fits[1][1]._model.trials)
         rows.append([is_plain, chosen / default, fits[1][0] / fits[0][0]])
     is_plain, errors, costs = np.transpose(rows)
     print_table(

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._covariance.expression import leaves, parse
+from .._selection.search import Trial
 from .model import Model
 
 Row = tuple[str, str, str, str]
@@ -51,13 +52,7 @@ def summarize(estimator: Any, model: Model) -> Summary:
         ("optimizer", convergence),
         ("approximation", _approximation(estimator, model)),
     ]
-    facts += [
-        (
-            "kept" if gain > price else "rejected",
-            f"{name}: gained {gain:.1f} in log-likelihood, against a penalty of {price:.1f}",
-        )
-        for name, gain, price in model.trials
-    ]
+    facts += map(_verdict, model.trials)
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
     others = model.response_parameters().items()
@@ -79,6 +74,16 @@ def joined(titles: list[str], parts: list[Summary]) -> Summary:
         f"<h4>{html.escape(title)}</h4>{part._html}" for title, part in pairs
     )
     return summary
+
+
+def _verdict(trial: Trial) -> tuple[str, str]:
+    text = (
+        f"{trial.name}: gained {trial.gain:.1f} in log-likelihood, against a penalty of "
+        f"{trial.price:.1f}"
+    )
+    if trial.harm:
+        text += f"; CRPS at unseen stations {trial.harm:+.1%}"
+    return "kept" if trial.is_kept else "rejected", text
 
 
 def _approximation(estimator: Any, model: Model) -> str:

@@ -6,12 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process import kernels as sk
 
 from .._covariance.binding import with_leaves
 from .._fitting.starts import default_kernel
 from .._input.dataset import Dataset
-from .._structure.repeats import distinct_rows
 from ..kernels import (
     AnisotropicMatern,
     Categorical,
@@ -25,7 +25,6 @@ from .cycles import Cycle, find_cycles
 Terms = list[sk.Kernel]
 _FEW_COLUMNS = 4
 _LONGER = 8.0
-_VISITS = 5  # to a typical place, from which on it is a station
 
 
 class Move(NamedTuple):
@@ -63,11 +62,6 @@ class Family:
                 f"a random effect of {names[column]}",
                 partial(self._with_effect, column),
             )
-        if self._has_stations():
-            name = (
-                f"a random effect of each {' and '.join(names[k] for k in self.places)}"
-            )
-            yield Move(name, partial(self._with_effect, self.places))
         for column in self.times[:1]:
             for cycle in find_cycles(
                 self.dataset.coordinates[:, column], self.dataset.residuals[:, 0]
@@ -88,13 +82,6 @@ class Family:
         if is_map:
             yield Move("varying variance and scale", self._nonstationary)
 
-    def _has_stations(self) -> bool:
-        """Tell whether places are visited again and again, while other columns change."""
-        if not 0 < len(self.places) < len(self.numbers):
-            return False
-        firsts, _ = distinct_rows(self.dataset.coordinates[:, self.places])
-        return _VISITS * len(firsts) <= len(self.dataset)
-
     def _on(self, columns: list[int], kernel: sk.Kernel) -> sk.Kernel:
         return (
             kernel
@@ -111,7 +98,7 @@ class Family:
         level = default_kernel(self.dataset).k1.k1
         return level.set_params(constant_value=share * level.constant_value)
 
-    def _with_effect(self, column: int | list[int], terms: Terms) -> Terms:
+    def _with_effect(self, column: int, terms: Terms) -> Terms:
         return [
             *terms[:-1],
             self._level(0.05) * Columns(Categorical(), column),
@@ -133,7 +120,26 @@ class Family:
             )
 
         own = self._changed(self._field(columns), shortened)
-        return [*terms[:-1], self._level(0.1) * own.k2, terms[-1]]
+        field = self._off_the_ridge(terms[0], columns)
+        return [field, *terms[1:-1], self._level(0.1) * own.k2, terms[-1]]
+
+    def _off_the_ridge(self, field: sk.Kernel, columns: list[int]) -> sk.Kernel:
+        """Shrink scales that are far beyond some columns' extent, and the variance to match.
+
+        The data fix only a ratio of the two. But beside vast scales, a new term's would
+        alone decide which rows are neighbours.
+        """
+        coordinates, shares = self.dataset.coordinates, []
+
+        def shrunk(leaf: Matern) -> sk.Kernel:
+            scales = np.atleast_1d(leaf.length_scale)
+            own = scales[np.searchsorted(self.numbers, columns)]
+            share = min((np.ptp(coordinates[:, columns], axis=0) / own).max(), 1) or 1
+            shares.append(share ** (2 * min(leaf.nu, 1)))
+            return clone(leaf).set_params(length_scale=share * scales)
+
+        shape, level = self._changed(field, shrunk).k2, clone(field.k1)
+        return level.set_params(constant_value=shares[0] * level.constant_value) * shape
 
     def _with_second_scale(self, terms: Terms) -> Terms:
         def lengthened(leaf: Matern) -> sk.Kernel:

@@ -14,6 +14,7 @@ from .moves import Family
 
 # Another kernel means other neighbours, which alone can change the value by this per row.
 _MARGIN = 1e-3
+_HARMLESS = 0.01  # a few dozen stations cannot tell smaller changes from chance
 
 
 class Trial(NamedTuple):
@@ -22,13 +23,22 @@ class Trial(NamedTuple):
     name: str
     gain: float
     price: float
+    harm: float = 0.0  # the share by which it raised the loss at unseen stations
+
+    @property
+    def is_kept(self) -> bool:
+        return self.gain > self.price and self.harm <= _HARMLESS
 
 
 def select_kernel(
-    family: Family, best: Stage, n_values: int, fit: Callable[[Kernel, bool], Stage]
+    family: Family,
+    best: Stage,
+    n_values: int,
+    fit: Callable[[Kernel, bool], Stage],
+    loss: Callable[[Kernel], float] | None,
 ) -> tuple[Kernel, list[Trial]]:
     """Go on from `best` with ``fit(kernel, is_blind)``, which sees `n_values` numbers."""
-    trials = []
+    trials, least_loss = [], None
     for move in family.moves():
         kernel = reduce(operator.add, move.apply(summands(best.kernel)))
         if kernel == best.kernel:
@@ -36,7 +46,15 @@ def select_kernel(
         rival = fit(kernel, move.is_blind)
         n_more = max(rival.kernel.n_dims - best.kernel.n_dims, 1)
         price = n_more * np.log(n_values) / 2 + _MARGIN * n_values
-        gain = rival.evaluation.value - best.evaluation.value
-        trials.append(Trial(move.name, float(gain), float(price)))
-        best = rival if gain > price else best
+        trial = Trial(
+            move.name,
+            float(rival.evaluation.value - best.evaluation.value),
+            float(price),
+        )
+        if trial.is_kept and loss is not None:
+            least_loss, own = least_loss or loss(best.kernel), loss(rival.kernel)
+            trial = trial._replace(harm=own / (least_loss + 1e-300) - 1)
+            least_loss = min(least_loss, own)
+        trials.append(trial)
+        best = rival if trial.is_kept else best
     return best.kernel, trials

@@ -40,10 +40,7 @@ class Sample:
         ends = [0, count // _GROWTH**2, count // _GROWTH, count]
         shares = np.diff(ends)
         if count < n_rows:
-            points = metric(dataset.coordinates)
-            patches, _ = find_nearest(
-                build_tree(points), points[rows[:_N_PATCHES]], _PATCH_SIZE
-            )
+            patches = dense_patches(dataset, metric, rows[:_N_PATCHES], _PATCH_SIZE)
             rows = np.r_[rows, generator.permutation(np.setdiff1d(patches, rows))]
             ends, shares = [*ends, len(rows)], np.r_[shares, n_rows - count]
         quotas = np.ceil(size * shares**0.4 / (shares**0.4).sum())
@@ -103,7 +100,15 @@ def scattered_and_dense(
     """Take scattered rows for the long scales, and dense patches for the short."""
     # The sample only guides a choice, so a fixed seed makes every fit reproducible.
     rows = np.random.default_rng(0).choice(len(dataset), size // 2, replace=False)
-    points = metric(dataset.coordinates)
-    centers = points[rows[: len(rows) // patch_size]]
-    patches, _ = find_nearest(build_tree(points), centers, patch_size)
+    patches = dense_patches(
+        dataset, metric, rows[: len(rows) // patch_size], patch_size
+    )
     return dataset.subset(np.union1d(rows, patches))
+
+
+def dense_patches(
+    dataset: Dataset, metric: Metric, centers: Integers, size: int
+) -> Integers:
+    """List the rows that are among the nearest to any of some rows."""
+    points = metric(dataset.coordinates)
+    return np.unique(find_nearest(build_tree(points), points[centers], size)[0])

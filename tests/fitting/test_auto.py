@@ -7,11 +7,15 @@ import pandas as pd
 import pytest
 from helpers import Vecchia, field, noisy_matern, refined
 from numpy.testing import assert_allclose
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel
 
+from sklearn_vecchia._estimators.gaussian.fit import _Settings
 from sklearn_vecchia._selection.cycles import find_cycles
+from sklearn_vecchia._selection.stations import StationFolds
 from sklearn_vecchia.kernels import AnisotropicMatern, Matern, VaryingNoise
+from sklearn_vecchia.metrics import crps
 
 
 def kept(gp):
@@ -78,3 +82,40 @@ def test_tiny_and_degenerate_tables_are_fitted(X):
     assert np.isfinite(Vecchia("auto").fit(X, np.arange(len(X))).predict(X, True)).all()
     with pytest.raises(ValueError, match="optimizer cannot be None"):
         Vecchia("auto", optimizer=None).fit(X, np.arange(len(X)))
+
+
+def station_rows(rng, n_stations=40, n_days=12):
+    places = rng.uniform(size=(n_stations, 2))
+    X = np.c_[np.repeat(places, n_days, axis=0), np.tile(np.arange(n_days), n_stations)]
+    return pd.DataFrame(X, columns=["lon", "lat", "day"])
+
+
+def test_the_loss_at_unseen_stations_is_that_of_the_exact_regressor(rng):
+    X, kernel = station_rows(rng).to_numpy(), noisy_matern([0.3, 0.3, 4.0])
+    gp = Vecchia(kernel, optimizer=None, mean="zero")
+    y = gp.sample_y(X)[:, 0]
+    dataset = gp.fit(X, y)._model.data.dataset
+    assert StationFolds.of(dataset, [0, 2], kernel) is None
+    folds = StationFolds.of(dataset, [0, 1], kernel)
+    assert (np.ptp(folds.folds.reshape(40, 12), axis=1) == 0).all()
+
+    means, stds = np.empty((2, len(y)))
+    for held in folds.folds == np.arange(5)[:, None]:
+        exact = GaussianProcessRegressor(kernel, optimizer=None).fit(X[~held], y[~held])
+        means[held], stds[held] = exact.predict(X[held], return_std=True)
+    found = folds.loss(kernel, _Settings.of(gp).for_trials().predict)
+    assert_allclose(found, crps(y, means, stds), rtol=0.01)
+
+
+@pytest.mark.parametrize(("factor", "expected"), [(1.0, True), (1.5, False)])
+def test_a_gain_is_refused_if_it_harms_unseen_stations(
+    rng, monkeypatch, factor, expected
+):
+    X = station_rows(rng)
+    y = np.sin(X["day"] / 2 + X["lon"]) + np.repeat(rng.normal(size=40), 12)
+    monkeypatch.setattr(
+        StationFolds, "loss", lambda self, kernel, predict: factor**kernel.n_dims
+    )
+    gp = Vecchia("auto").fit(X, y + rng.normal(0, 0.1, len(X)))
+    assert ("a term for lon and lat" in kept(gp)) is expected
+    assert ("CRPS at unseen stations +" in gp.summary()) is not expected

@@ -14,6 +14,7 @@ from ..._input.containers import CATEGORIES, DATES
 from ..._input.dataset import Dataset
 from ..._selection.moves import Family
 from ..._selection.search import Trial, select_kernel
+from ..._selection.stations import Predict, StationFolds
 from ..._structure.sample import scattered_and_dense
 from ..training import TrainingData
 
@@ -25,7 +26,7 @@ _PLACE_NAMES = [
 
 
 def choose_kernel(
-    data: TrainingData, fit: Callable[[Dataset, Kernel, bool], Stage]
+    data: TrainingData, fit: Callable[[Dataset, Kernel, bool], Stage], predict: Predict
 ) -> tuple[Kernel, list[Trial]]:
     """Search on a sample, with ``fit(dataset, kernel, is_blind)``."""
     family, sample = _family(data), data.dataset
@@ -34,11 +35,11 @@ def choose_kernel(
         # Only an estimate shows which rows are close, and so what a dense patch is.
         start, is_blind = fit(_sampled(sample, start), start, True).kernel, False
         sample = _sampled(sample, start)
+    best = fit(sample, start, is_blind)
+    folds = StationFolds.of(data.dataset, family.places, best.kernel)
+    loss = None if folds is None else partial(folds.loss, predict=predict)
     return select_kernel(
-        family,
-        fit(sample, start, is_blind),
-        sample.residuals.size,
-        partial(fit, sample),
+        family, best, sample.residuals.size, partial(fit, sample), loss
     )
 
 

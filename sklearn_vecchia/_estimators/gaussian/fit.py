@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 
 from ..._backends import THREADS, Backend
+from ..._compiled.jit import Floats
 from ..._covariance.geometry import Metric
 from ..._covariance.workspace import report_jitter
 from ..._fitting.intercepts import starts_beside_intercepts
@@ -17,6 +18,7 @@ from ..._fitting.stages import Fitter, SolverFactory, Stage
 from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
 from ..._input.dataset import Dataset
+from ..._refinement.probes import field_moments
 from ..._refinement.refiner import ALWAYS_DENSE_ROWS, Refinement, Refiner
 from ..._solvers.dense import DenseSolver
 from ..._solvers.grouped import GroupedSolver, has_intercepts
@@ -121,12 +123,12 @@ class _Settings:
         model = Model.fitted(data, stages, plain)
         return model if refinement is None else model.refined(refinement), stages
 
-    def fit_trial(self, *arguments: Any) -> Stage:
-        """Do as `fit`, loosely and with the default steps, for a comparison of kernels.
+    def for_trials(self) -> Self:
+        """Loosen the fit and take the default steps, for a comparison of kernels.
 
         Trials are refined, since nearest neighbours alone see no cycle or additive term.
         """
-        loose = replace(
+        return replace(
             self,
             counts=self.counts[-1:],
             steps=DEFAULT_STEPS,
@@ -139,7 +141,19 @@ class _Settings:
             tol=_TRIAL_TOL,
             n_restarts=0,
         )
-        return loose.fit(*arguments).stages[-1]
+
+    def predict(
+        self, dataset: Dataset, kernel: Kernel, coordinates: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the means and variances of new rows, under a fixed kernel and no mean."""
+        found = replace(self, optimizer=None).fit(dataset, kernel).refinement
+        assert found is not None
+        moments = field_moments(
+            coordinates, found.posterior, found.ladder, self.backend
+        )
+        return moments.mean, moments.variances + found.posterior.covariance.noise(
+            coordinates
+        )
 
     def _fitter(self, dataset: Dataset, kernel: Kernel) -> Fitter:
         # Refined predictions depend on the order, so a scale's last digits must not.
@@ -181,12 +195,13 @@ def fit_gaussian(
             "kernel='auto' has no values to keep, so optimizer cannot be None."
         )
     if is_auto:
+        loose = settings.for_trials()
 
         def fit_trial(*arguments: Any) -> Stage:
             with watcher.task("trial"):
-                return settings.fit_trial(*arguments)
+                return loose.fit(*arguments).stages[-1]
 
-        kernel, trials = choose_kernel(data, fit_trial)
+        kernel, trials = choose_kernel(data, fit_trial, loose.predict)
     else:
         kernel, trials = (
             default_kernel(data.dataset) if data.kernel is None else data.kernel,
