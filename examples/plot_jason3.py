@@ -4,69 +4,58 @@ Ocean winds in space and time
 
 The application of Guinness (2018): six days of wind speeds along the track of the
 Jason-3 satellite (NOAA NCEI), with a five-parameter Matérn model on the sphere. The
-uncertainty traces the orbits nearest in time. The model knows nothing of land.
+uncertainty traces the orbits nearest in time. The model knows nothing of land. The maps
+and two draws are saved as ``jason3.nc`` and ``jason3.png``.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor
 from sklearn_vecchia.datasets import fetch_jason3
+from sklearn_vecchia.grids import predict_grid
 from sklearn_vecchia.kernels import SpaceTimeMatern
 
-LON, LAT = np.meshgrid(np.arange(0.75, 360, 1.5), np.linspace(-66, 66, 120))
+GLOBE = {
+    "lat": ("lat", np.linspace(-66, 66, 120), {"units": "degrees_north"}),
+    "lon": ("lon", np.arange(0.75, 360, 1.5), {"units": "degrees_east"}),
+}
 
 
-def grid_at(time):
-    return np.column_stack([LON.ravel(), LAT.ravel(), np.full(LON.size, time)])
-
-
-def four_panels():
-    figure, axes = plt.subplots(2, 2, figsize=(11, 6), layout="constrained")
-    figure.supxlabel("Longitude (degrees east)")
-    figure.supylabel("Latitude (degrees north)")
-    return figure, axes
-
-
-def show(ax, values, title, **colors):
-    ax.set_title(title)
-    return ax.pcolormesh(LON, LAT, values.reshape(LON.shape).copy(), **colors)
-
-
-def map_predictions(gp, times):
-    figure, axes = four_panels()
-    for (upper, lower), (name, time) in zip(axes.T, times.items(), strict=True):
-        mean, std = gp.predict(grid_at(time), return_std=True)
-        speeds = show(upper, mean, f"Prediction, {name}", clim=(0, 18))
-        spreads = show(
-            lower, std, f"Standard deviation, {name}", cmap="magma", clim=(0, 3.3)
+def map_correlations(gp, time):
+    region = {"lat": np.arange(-60.0, -9), "lon": np.arange(300.0, 360), "time": time}
+    draws = predict_grid(gp, region, n_samples=4000)["draws"]
+    _, axes = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
+    for ax, (east, north) in zip(axes, [(330, -28), (340, -42)], strict=True):
+        point = draws.sel(lon=east, lat=north, drop=True)
+        xr.corr(draws, point, "draw").drop_attrs().rename("correlation").plot(
+            ax=ax, vmin=-1, cmap="RdBu_r"
         )
-    figure.colorbar(speeds, ax=axes[0], label="Wind speed (m/s)", extend="max")
-    figure.colorbar(spreads, ax=axes[1], label="Standard deviation (m/s)")
+        ax.set_title(f"Conditional correlation with {east}°E, {-north}°S")
 
 
-def map_ensemble(draws):
-    figure, axes = four_panels()
-    for index, ax in enumerate(axes[0]):
-        speeds = show(
-            ax, draws[:, index], f"Conditional draw {index + 1}", clim=(0, 18)
-        )
-    draws -= draws.mean(axis=1, keepdims=True)
-    draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None]
-    for ax, (east, north) in zip(axes[1], [(330, -28), (340, -42)], strict=True):
-        point = np.argmin(np.hypot(LON - east, LAT - north))
-        title = f"Correlation with {east}°E, {-north}°S"
-        correlations = show(
-            ax, draws @ draws[point], title, cmap="RdBu_r", clim=(-1, 1)
-        )
-        ax.set(xlim=(300, 360), ylim=(-60, -10))
-    figure.colorbar(speeds, ax=axes[0], label="Wind speed (m/s)", extend="both")
-    figure.colorbar(correlations, ax=axes[1], label="Conditional correlation")
+def map_winds(gp, times):
+    grid = predict_grid(
+        gp, {"time": ("time", list(times.values()))} | GLOBE, n_samples=2
+    )
+    for layer in grid.values():
+        layer.attrs["units"] = "m s-1"
+    figure, axes = plt.subplots(3, 2, figsize=(11, 8.5), layout="constrained")
+    for column, (name, time) in zip(axes.T, times.items(), strict=True):
+        now = grid.sel(time=time)
+        now["mean"].plot(ax=column[0], vmin=0, vmax=18)
+        now["std"].plot(ax=column[1], vmin=0, vmax=3.3, cmap="magma")
+        now["draws"][0].plot(ax=column[2], vmin=0, vmax=18)
+        for ax in column:
+            ax.set_title(name)
+    grid.to_netcdf("jason3.nc")
+    figure.savefig("jason3.png")
 
 
 try:
-    X, y = fetch_jason3(return_X_y=True)
+    X, y = fetch_jason3(return_X_y=True, as_frame=True)
 except OSError:
     print("The Jason-3 data are not cached and could not be fetched.")
 else:
@@ -76,6 +65,6 @@ else:
     gp = VecchiaGaussianProcessRegressor(kernel, prediction="joint").fit(X, y)
     print(gp.summary())
 
-    map_predictions(gp, {"mean time": X[:, 2].mean(), "last time": X[:, 2].max()})
-    map_ensemble(gp.sample_y(grid_at(X[:, 2].mean()), n_samples=4000))
+    map_correlations(gp, X["time"].mean())
+    map_winds(gp, {"Mean time": X["time"].mean(), "Last time": X["time"].max()})
     plt.show()
