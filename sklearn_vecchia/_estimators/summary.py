@@ -35,7 +35,7 @@ def summarize(estimator: Any, model: Model) -> Summary:
     """Describe a fitted estimator."""
     data, last = model.data, estimator.history_[-1]
     if not estimator.n_iter_:
-        convergence = "not run; the kernel is as given, or as partial_fit kept it"
+        convergence = "not run; this fit kept the kernel that it started from"
     else:
         verdict = "converged" if model.converged else "did NOT converge"
         convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"

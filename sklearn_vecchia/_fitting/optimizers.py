@@ -102,7 +102,8 @@ class Penalty:
     def _charged(found: Evaluation, theta: Floats, precisions: Floats) -> Evaluation:
         slopes = precisions * theta
         gradient = found.gradient - slopes if found.gradient.size else found.gradient
-        return replace(found, value=found.value - slopes @ theta / 2, gradient=gradient)
+        value = found.value - float(slopes @ theta) / 2
+        return replace(found, value=value, gradient=gradient)
 
 
 def lbfgs(

@@ -18,6 +18,10 @@ class Watcher:
     attributes_at: Callable[[Kernel], dict[str, Any]] | None = None
     wants_to_stop: bool = False
 
+    def unheard(self) -> "Watcher":
+        """Make one for an inner fit, which reports nothing but obeys an earlier stop."""
+        return Watcher(wants_to_stop=self.wants_to_stop)
+
     @contextmanager
     def task(
         self,

@@ -130,3 +130,20 @@ def test_the_progress_bar_reaches_it_through_a_search_and_a_pipeline(capsys):
     search = GridSearchCV(pipeline, {}, cv=2)
     search.set_callbacks(callback.ProgressBar(max_propagation_depth=None)).fit(X, y)
     assert "climb" in capsys.readouterr().out
+
+
+def test_a_stop_after_one_class_spares_the_others_their_climbs():
+    class Impatient(Recorder):
+        def on_fit_task_end(self, estimator, context):
+            return True
+
+    gp, X, y = case(3)
+    first, *others = gp.set_callbacks(Impatient()).fit(X, y).estimators_
+    assert first.n_iter_ > 0
+    assert [part.n_iter_ for part in others] == [0, 0]
+
+
+def test_a_monitor_takes_one_weight_for_all_rows():
+    (gp, X, y), monitor = case(None), callback.ScoringMonitor(scoring="r2")
+    gp.set_callbacks(monitor).fit(X, y, sample_weight=2.0)
+    assert gp.score(X, y) in [row["r2"] for row in monitor.get_logs().data]

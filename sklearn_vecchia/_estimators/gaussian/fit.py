@@ -199,7 +199,9 @@ def fit_gaussian(
 
         def fit_trial(*arguments: Any) -> Stage:
             with watcher.task("trial"):
-                return loose.fit(*arguments).stages[-1]
+                return (
+                    replace(loose, watcher=watcher.unheard()).fit(*arguments).stages[-1]
+                )
 
         kernel, trials = choose_kernel(data, fit_trial, loose.predict)
     else:

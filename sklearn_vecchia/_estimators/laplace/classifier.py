@@ -315,7 +315,7 @@ default="fisher_scoring"
             binary = without_callbacks(clone(self)).set_params(
                 copy_X_train=False, random_state=seeds[index]
             )
-            binary._fit_binary(table, is_own, own_weights, Watcher())
+            binary._fit_binary(table, is_own, own_weights, watcher.unheard())
             for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
                 setattr(binary, name, getattr(self, name))
             binary.classes_, binary.n_classes_ = np.arange(2), 2
