@@ -20,11 +20,8 @@ class Unwrapped(NamedTuple):
             if hasattr(estimator, "best_estimator_"):
                 estimator = estimator.best_estimator_
             elif isinstance(estimator, Pipeline):
-                steps = [step for _, step in estimator.steps]
-                transformers += [
-                    s for s in steps[:-1] if s not in (None, "passthrough")
-                ]
-                estimator = steps[-1]
+                *earlier, estimator = _flattened(estimator) or [None]
+                transformers += earlier
             else:
                 return cls(estimator, transformers)
 
@@ -35,7 +32,8 @@ class Unwrapped(NamedTuple):
         if not isinstance(found.last, BaseVecchia):
             raise TypeError(
                 "estimator must be one of sklearn_vecchia's, or a pipeline or a fitted "
-                f"search that ends in one, got {type(found.last).__name__}."
+                "search with refit=True that ends in one, got "
+                f"{type(found.last).__name__}."
             )
         found.last._require_means()
         return found
@@ -49,3 +47,10 @@ class Unwrapped(NamedTuple):
         for transformer in self.transformers:
             X = transformer.transform(X)
         return X
+
+
+def _flattened(step: Any) -> list[Any]:
+    """List the steps that do something, those of inner pipelines included."""
+    if isinstance(step, Pipeline):
+        return [inner for _, own in step.steps for inner in _flattened(own)]
+    return [] if step in (None, "passthrough") else [step]

@@ -1,5 +1,6 @@
 """Read a grid's coordinates and layers from xarray, and label the results alike."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -100,11 +101,26 @@ def _as_dataset(like: Any) -> Any:
             attributes
         )
     if isinstance(like, Mapping):
-        return xarray.Dataset(coords=like)
+        return xarray.Dataset(
+            coords={name: _plain_times(own) for name, own in like.items()}
+        )
     raise TypeError(
         "like must be an xarray Dataset or DataArray, or a dict of coordinates, got "
         f"{type(like).__name__}."
     )
+
+
+def _plain_times(values: Any) -> Any:
+    """Convert dates, and times with a zone, to NumPy's in UTC, which NetCDF can hold."""
+    import pandas
+
+    if isinstance(values, tuple) or hasattr(values, "dims"):
+        return values
+    items = np.asarray(values)
+    if not items.size or not isinstance(items.flat[0], datetime.date):
+        return values
+    times = pandas.to_datetime(items.ravel(), utc=True).tz_localize(None)
+    return times.to_numpy().reshape(items.shape)
 
 
 def _named(owner: Any, key: str) -> Any:

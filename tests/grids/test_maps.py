@@ -233,3 +233,28 @@ def test_mistakes_are_named(gp, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match="'xarray' extra"):
         predict_grid(gp, AXES)
+
+
+PARIS = pd.Timestamp("2020-01-02 01:00", tz="Europe/Paris")
+
+
+@pytest.mark.parametrize(
+    "time", [PARIS, PARIS.date(), [PARIS], pd.DatetimeIndex([PARIS])]
+)
+def test_dates_and_zones_in_a_dict_become_times_that_netcdf_holds(rng, time, tmp_path):
+    days = np.datetime64("2020-01-01") + rng.integers(0, 4, 40)
+    X = pd.DataFrame({"x": rng.random(40), "time": days})
+    gp = refined().fit(X, rng.normal(size=40))
+    predict_grid(gp, {"x": [0.5], "time": time}).to_netcdf(tmp_path / "map.nc")
+    row = pd.DataFrame({"x": [0.5], "time": [PARIS]})
+    with xr.open_dataset(tmp_path / "map.nc") as stored:
+        assert stored["time"] == np.datetime64("2020-01-02")
+        assert_allclose(stored["mean"].item(), gp.predict(row))
+
+
+def test_pipelines_may_nest_and_skip_steps():
+    X, y, _ = field(40)
+    inner = make_pipeline("passthrough", StandardScaler())
+    pipeline = make_pipeline(inner, refined()).fit(X, y)
+    grid = predict_grid(pipeline, {"x0": [0.1], "x1": [0.7]})
+    assert_allclose(grid["mean"].item(), pipeline.predict([[0.1, 0.7]]))
