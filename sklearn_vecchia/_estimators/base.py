@@ -74,7 +74,9 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
             running_with(self.n_jobs, self.verbose),
         ):
             metadata = (
-                None if sample_weight is None else {"sample_weight": sample_weight}
+                None
+                if sample_weight is None or np.isscalar(sample_weight)
+                else {"sample_weight": sample_weight}
             )
             arguments = {"estimator": self, "X": X, "y": y, "metadata": metadata}
             if context is not None:
@@ -294,8 +296,9 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         return self._fitted_model().data.queries(self._table(X))
 
     def _table(self, X: ArrayLike) -> Table:
-        has_text = tuple in map(type, self._fitted_model().data.kinds or [])
-        return read_table(self, X, reset=False, allow_text=has_text)
+        kinds = self._fitted_model().data.kinds or []
+        texts = {k for k, kind in enumerate(kinds) if isinstance(kind, tuple)}
+        return read_table(self, X, reset=False, allow_text=bool(texts), texts=texts)
 
     def _fitted_model(self) -> Model:
         if not self.__sklearn_is_fitted__():

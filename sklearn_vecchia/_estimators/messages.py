@@ -9,6 +9,9 @@ from .._input.caller import warn_caller
 from .._prediction.ladder import Ladder
 from .._solvers.posterior import Posterior
 from ..exceptions import ApproximationWarning
+from .model import Model
+
+_ROWS_PER_PARAMETER = 5
 
 
 def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
@@ -26,6 +29,17 @@ def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
                 f"neighbors: {cause}.",
                 ConvergenceWarning,
             )
+
+
+def warn_of_early_kernel(model: Model) -> None:
+    """Say if the kernel that `partial_fit` will keep for good rests on next to nothing."""
+    n_rows, n_dims = len(model.data.X), model.kernel.n_dims
+    if model.is_estimated and n_rows < _ROWS_PER_PARAMETER * n_dims:
+        warn_caller(
+            f"partial_fit keeps the kernel, whose {n_dims} parameter(s) were estimated "
+            f"from only {n_rows} row(s). Make the first batch larger, call fit with all "
+            "rows, or pass a known kernel with optimizer=None."
+        )
 
 
 def warn_of_excess(

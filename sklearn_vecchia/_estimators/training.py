@@ -49,7 +49,7 @@ class TrainingData:
         """Validate the arguments, recording X's columns on the estimator."""
         rows, names, kinds = read_table(estimator, X, reset=True)
         rows, targets, alpha, known, weights = _weighed(
-            estimator, rows, y, noise_variance, sample_weight
+            rows, y, estimator.alpha, noise_variance, sample_weight
         )
         if estimator.copy_X_train:
             rows, targets = rows.copy(), targets.copy()
@@ -122,9 +122,18 @@ class TrainingData:
         sample_weight: Any,
     ) -> Self:
         """Validate the arguments of `partial_fit`, and append them in the model's units."""
-        table = self.aligned(table)
+        table, is_shared = self.aligned(table), np.size(estimator.alpha) == 1
+        if not is_shared and noise_variance is None:
+            raise ValueError(
+                "alpha has a variance for each row of fit, and none for new rows. Pass "
+                "theirs to partial_fit as noise_variance."
+            )
         rows, targets, alpha, known, weights = _weighed(
-            estimator, table.values, y, noise_variance, sample_weight
+            table.values,
+            y,
+            estimator.alpha if is_shared else 0.0,
+            noise_variance,
+            sample_weight,
         )
         columns, n_targets = targets.reshape(len(rows), -1), len(self.target_scale)
         if columns.shape[1] != n_targets:
@@ -201,14 +210,14 @@ class TrainingData:
 
 
 def _weighed(
-    estimator: Any, rows: Floats, y: Any, noise_variance: Any, sample_weight: Any
+    rows: Floats, y: Any, given_alpha: Any, noise_variance: Any, sample_weight: Any
 ) -> tuple[Floats, Floats, Floats, Floats | None, Floats | None]:
     """Return rows, targets, alpha, known variances and weights, without rows of weight 0."""
     targets = read_targets(y, len(rows))
     alpha, known, weights = (
         None if values is None else read_per_row(values, len(rows), name)
         for name, values in [
-            ("alpha", estimator.alpha),
+            ("alpha", given_alpha),
             ("noise_variance", noise_variance),
             ("sample_weight", sample_weight),
         ]
@@ -218,7 +227,7 @@ def _weighed(
         weights = np.broadcast_to(weights, len(rows))
         if not (is_kept := weights > 0).any():
             raise ValueError(
-                "sample_weight is zero on every row, which leaves no data."
+                "sample_weight is zero on every row, so there is nothing to fit."
             )
         rows, targets, weights = rows[is_kept], targets[is_kept], weights[is_kept]
         alpha = alpha[is_kept] if len(alpha) > 1 else alpha

@@ -1,6 +1,6 @@
 """Turn what users pass into clean arrays, or say what is wrong with it."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -41,11 +41,16 @@ def unchanged_on_failure(estimator: BaseEstimator) -> Iterator[None]:
 
 
 def read_table(
-    estimator: BaseEstimator, X: Any, *, reset: bool, allow_text: bool = True
+    estimator: BaseEstimator,
+    X: Any,
+    *,
+    reset: bool,
+    allow_text: bool = True,
+    texts: Container[int] = (),
 ) -> Table:
     """Convert `X` to finite floats, times to days and text to codes; check its columns."""
     X = in_memory(X)
-    table = read_any_table(X, estimator, allow_text)
+    table = read_any_table(X, estimator, allow_text, texts)
     if reset or hasattr(estimator, "n_features_in_"):  # the prior takes any columns
         named = X if hasattr(X, "columns") else table.values
         validate_data(estimator, named, reset=reset, skip_check_array=True)
@@ -58,11 +63,14 @@ def read_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
 
 
 def read_any_table(
-    X: Any, estimator: BaseEstimator | None = None, allow_text: bool = False
+    X: Any,
+    estimator: BaseEstimator | None = None,
+    allow_text: bool = False,
+    texts: Container[int] = (),
 ) -> Table:
     """Convert `X` as `read_table` does, whatever its columns."""
     X = in_memory(X)
-    numbers, kinds = as_numbers(X, allow_text)
+    numbers, kinds = as_numbers(X, allow_text, texts)
     array = check_array(
         numbers,
         dtype=np.float64,
@@ -103,12 +111,12 @@ def read_targets(y: Any, n_rows: int) -> Floats:
     return array
 
 
-def read_per_row(values: Any, n_rows: int, name: str) -> Floats:
+def read_per_row(values: Any, n_rows: int, name: str, like: str = "y") -> Floats:
     """Read one variance or weight, or one per row, into an array of either length."""
     array = np.atleast_1d(_read_numbers(values, name))
     if array.shape not in [(1,), (n_rows,), (n_rows, 1)]:
         raise ValueError(
-            f"{name} must be a scalar or an array with same number of entries as y. "
+            f"{name} must be a scalar or an array with same number of entries as {like}. "
             f"Got shape {array.shape} for {n_rows} rows."
         )
     if array.min() < 0:

@@ -37,10 +37,13 @@ def recoded(
         codes = {level: code for code, level in enumerate(known)}
         if isinstance(own, tuple):
             levels, places = list(own), X[:, column].astype(int)
-        else:  # these rows happen to have only levels that look like numbers
+        else:  # a parser may have met only levels that look like numbers
             by_number = {_number(level): level for level in known}
             numbers, places = np.unique(X[:, column], return_inverse=True)
-            levels = [by_number.get(number, f"{number:g}") for number in numbers]
+            levels = [
+                by_number.get(number, np.format_float_positional(number, trim="-"))
+                for number in numbers
+            ]
             if not any(level in codes for level in levels) and set(by_number) == {None}:
                 raise ValueError(
                     f"{labels[column]} held text in fit, but now holds numbers."

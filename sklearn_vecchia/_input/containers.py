@@ -5,6 +5,7 @@ None of those libraries is needed.
 """
 
 import datetime
+from collections.abc import Container
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -51,8 +52,13 @@ def without_mask(values: Any) -> Any:
     return np.where(values.mask, missing, values.data)
 
 
-def as_numbers(X: Any, allow_text: bool = False) -> tuple[Any, list[Kind] | None]:
-    """Convert whatever is not plainly numeric, and then also give each column's kind."""
+def as_numbers(
+    X: Any, allow_text: bool = False, texts: Container[int] = ()
+) -> tuple[Any, list[Kind] | None]:
+    """Convert whatever is not plainly numeric, and then also give each column's kind.
+
+    Text in the columns `texts` stays text, even if all of it looks like numbers.
+    """
     if hasattr(X, "columns") and len(getattr(X, "shape", ())) == 2 and X.shape[1]:
         columns = _columns_of(X)
     else:
@@ -72,11 +78,14 @@ def as_numbers(X: Any, allow_text: bool = False) -> tuple[Any, list[Kind] | None
         kind: Kind = {"M": DATES, "m": DURATIONS}.get(values.dtype.kind, NUMBERS)
         if kind == NUMBERS and str(getattr(columns[index], "dtype", "")) == "category":
             kind = CATEGORIES
+        is_text = index in texts and any(isinstance(v, str | bytes) for v in values[:1])
         try:
-            numbers[:, index] = _as_floats(values, name)
+            if not is_text:
+                numbers[:, index] = _as_floats(values, name)
         except ValueError:
-            if not allow_text or values.dtype.kind not in "OUS":
+            if not (is_text := allow_text and values.dtype.kind in "OUS"):
                 raise
+        if is_text:
             numbers[:, index], kind = _as_codes(values, name)
         kinds.append(kind)
     return numbers, kinds

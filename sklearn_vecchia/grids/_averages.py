@@ -58,7 +58,9 @@ def predict_average(
     fields = steps.last._fields()
     queries = fields[0]._queries(steps.transform(X))
     labels, codes = read_groups(groups, len(queries))
-    shares = read_per_row(1.0 if weights is None else weights, len(queries), "weights")
+    shares = read_per_row(
+        1.0 if weights is None else weights, len(queries), "weights", "X"
+    )
     shares = np.broadcast_to(shares, len(queries))
     if not (totals := np.bincount(codes, shares)).all():
         raise ValueError(

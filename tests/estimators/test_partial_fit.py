@@ -26,7 +26,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 from sklearn_vecchia._estimators.gaussian import update
 from sklearn_vecchia.diagnostics import leave_one_out
@@ -255,3 +255,57 @@ def test_an_interruption_at_the_last_moment_changes_nothing(solver, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         gp.partial_fit(X[:30], y[:30])
     assert_array_equal(gp._mean_and_std(X, False), before)
+
+
+@pytest.mark.parametrize("is_covariate", [False, True])
+def test_new_levels_that_look_like_numbers_keep_their_names(rng, is_covariate):
+    X = pd.DataFrame(
+        {
+            "x": rng.random(66),
+            "id": ["A7", "17"] * 30 + ["03", "1234567", "1234568"] * 2,
+        }
+    )
+    y = np.r_[rng.normal(size=60), [-5, 0, 5] * 2]
+    effect = Columns(Matern(), "x") + 9 * Columns(Categorical(), "id")
+    gp = refined(effect + WhiteKernel(0.1))
+    if is_covariate:
+        gp = refined(Matern() + WhiteKernel(0.1), covariates=["id"])
+    expected = clone(gp).fit(X, y).predict(X)
+    gp.fit(X[:60], y[:60]).partial_fit(X[60:], y[60:])
+    assert_allclose(gp.predict(X), expected, atol=1e-6)
+    assert_allclose(gp.predict(X[60:]), expected[60:], atol=1e-6)
+
+
+@pytest.mark.usefixtures("eager")
+@pytest.mark.parametrize("shift", [0, 2])
+def test_rows_beyond_the_inducing_points_bring_a_new_fit(rng, shift):
+    X, queries = rng.random((2200, 2)), rng.random((50, 2)) / 2 + [shift, 0]
+    X[2000:] = X[2000:] / 2 + [shift, 0]
+    y, kernel = rng.normal(np.sin(5 * X[:, 0]), 0.5), RBF(0.3) + WhiteKernel(0.3)
+    gp = refined(kernel).fit(X[:2000], y[:2000])
+    assert gp.approximation_.n_inducing
+    gp.partial_fit(X[2000:], y[2000:])
+    assert gp._model.n_added == (0 if shift else 200)
+    assert_allclose(
+        gp.predict(queries), ordinary_kriging(kernel, X, y, queries, 0)[0], atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("gp", [Vecchia(), Generalized()])
+def test_a_kernel_from_a_few_rows_is_not_kept_in_silence(gp):
+    X, y, _ = field(60)
+    y = np.rint(y**2)
+    with pytest.warns(UserWarning, match="estimated from only 4 row"):
+        clone(gp).partial_fit(X[:4], y[:4]).partial_fit(X[4:], y[4:])
+    clone(gp).partial_fit(X[:50], y[:50]).partial_fit(X[50:], y[50:])
+
+
+def test_an_alpha_per_row_is_not_reused_for_new_rows(rng):
+    (X, y, queries), known = field(40), rng.random(40)
+    gp = refined(alpha=known[:20]).fit(X[:20], y[:20])
+    with pytest.raises(ValueError, match="partial_fit as noise_variance"):
+        gp.partial_fit(X[20:], y[20:])
+    assert_allclose(
+        gp.partial_fit(X[20:], y[20:], known[20:]).predict(queries),
+        refined(alpha=known).fit(X, y).predict(queries),
+    )

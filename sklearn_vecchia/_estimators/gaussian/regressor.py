@@ -21,6 +21,7 @@ from ..._sklearn import check_parameters
 from ..._solvers.response.factor import inverse_cholesky
 from .. import parameters
 from ..base import BaseVecchia
+from ..messages import warn_of_early_kernel
 from ..model import Model
 from ..predictor import Predictor
 from ..roles import ColumnRoles
@@ -313,6 +314,7 @@ default="fisher_scoring"
             model, stages = update_gaussian(
                 self, self._model.data.with_more(self, *more)
             )
+            warn_of_early_kernel(self._model)
             self._report(model, stages)
             self._publish(model, stages)
         return self

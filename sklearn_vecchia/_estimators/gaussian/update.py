@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._algebra.precision import NotConvergedError
 from ..._backends import THREADS, collect, spans
-from ..._compiled.jit import Integers
+from ..._compiled.jit import Floats, Integers
+from ..._covariance.cross import cross_covariance
 from ..._fitting.scoring import Outcome
 from ..._fitting.stages import Stage
 from ..._solvers.growth import (
@@ -34,7 +35,7 @@ from .fit import fit_with_kernel
 _FEWEST_ROWS = 5000  # below which a whole fit costs little
 # Rows at the end of the order serve less well, and the refinement never measured them.
 _LARGEST_SHARE = 1 / 16
-_ROWS_PER_CHUNK = 256
+_ROWS_PER_CHUNK = _N_PROBES = 256
 
 
 def update_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]]:
@@ -72,7 +73,7 @@ def _extended(
     growth = Growth(
         dataset, order, sites, _earlier(sites, n_old, model.structure, None)
     )
-    if _are_crowded(growth):
+    if _are_crowded(growth) or _outrun_inducing(model, growth, n_added):
         return None
     structure = model.structure.followed_by(more, growth.neighbors)
     before = Evaluation(value, np.empty(0), np.empty((0, 0)), model.jitter, model.mean)
@@ -157,3 +158,28 @@ def _are_crowded(growth: Growth) -> bool:
     return bool(
         (points[growth.neighbors[:, -1]] == points[growth.n_old :]).all(axis=1).any()
     )
+
+
+def _outrun_inducing(model: Model, growth: Growth, n_added: int) -> bool:
+    """Tell whether new rows lie beyond what the inducing points explain.
+
+    That matters once the surplus of unexplained variance, in all, exceeds a row's noise.
+    """
+    if not model.is_refined or (part := model.posterior(THREADS).induced) is None:
+        return False
+    inducing, data, n_rows = part.inducing, growth.sites.data, len(growth.order)
+
+    def unexplained(first: int, last: int) -> Floats:
+        positions = np.linspace(first, last - 1, min(last - first, _N_PROBES))
+        points = data.points[positions.astype(int)]
+        variances = cross_covariance(inducing.latent, points, points).diagonal()
+        return variances - np.square(inducing.loadings(points)).sum(axis=1)
+
+    n_fitted = n_rows - n_added
+    # The order starts at the edges, which are explained worst.
+    usual = 2 * max(
+        unexplained(0, n_first).max()
+        for n_first in (min(_N_PROBES, n_fitted), n_fitted)
+    )
+    surplus = np.maximum(unexplained(n_fitted, n_rows) - usual, 0).mean()
+    return bool(n_added * surplus > data.noise[growth.n_old :].mean())

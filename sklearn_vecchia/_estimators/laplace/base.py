@@ -36,6 +36,7 @@ from ..._solvers.posterior import MeanEstimate
 from ...exceptions import ApproximationWarning
 from .. import parameters
 from ..base import BaseVecchia
+from ..messages import warn_of_early_kernel
 from ..model import Model
 from .model import LatentModel, with_shapes
 from .training import OutcomeData
@@ -101,6 +102,7 @@ class BaseLaplace(BaseVecchia):
         kernel = self._model.kernel
         data = self._model.data.with_outcomes(table, y, weights, kernel)
         model, stages = self._fit_with_kernel(data, kernel)
+        warn_of_early_kernel(self._model)
         self._report(model, stages)
         self._publish(model, stages)
 

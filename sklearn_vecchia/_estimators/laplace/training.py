@@ -157,7 +157,9 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats:
         return np.ones(n_rows)
     weights = read_per_row(sample_weight, n_rows, "sample_weight")
     if not weights.any():
-        raise ValueError("sample_weight is zero on every row, which leaves no data.")
+        raise ValueError(
+            "sample_weight is zero on every row, so there is nothing to fit."
+        )
     return np.broadcast_to(weights, n_rows).copy()
 
 
