@@ -13,7 +13,7 @@ AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+pop
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
-	bench-tables bench-optima bench-laplace bench-covariances \
+	bench-tables bench-optima bench-laplace bench-covariances bench-workflow \
 	paper clean
 .PRECIOUS: $(VENV)/with-%
 
@@ -80,6 +80,9 @@ bench-laplace: $(VENV)/with-bench
 
 bench-covariances: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.covariances $(ARGS)
+
+bench-workflow: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.workflow $(ARGS)
 
 bench-optima: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima
