@@ -13,6 +13,8 @@ from .._compiled.spatial.graph import schedule
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .._compiled.vectors.tiles import TILE_SIZE
 
+# A node has thousands of ancestors, and nearly all count for less than this.
+NEGLIGIBLE_WEIGHT = 1e-6
 _ROWS_PER_CALL = 2**16
 _WORK_PER_CHUNK = 2**22
 
@@ -161,14 +163,20 @@ class Recursion:
         values *= self.innovations[:, None] ** 2
         return self.solve(values)
 
-    def variances(self, terms: Integers, coefficients: Floats) -> Floats:
-        """Compute the variance of each row's weighted sum of nodes, which -1 pads."""
+    def variances(
+        self, terms: Integers, coefficients: Floats, negligible: float = 0.0
+    ) -> Floats:
+        """Compute the variance of each row's weighted sum of nodes, which -1 pads.
+
+        Nodes that enter a sum by a `negligible` weight are not traced further back.
+        """
         variances = np.empty(whole_vectors(len(terms)))
         compiled.variances_of_sums(
             *self.links,
             self.innovations,
             terms,
             coefficients,
+            negligible,
             self.blank(1),
             np.zeros(1 + len(self) // compiled.NODES_PER_FLAG, bool),
             np.zeros(len(self), bool),

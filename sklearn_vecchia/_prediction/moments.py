@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from .._algebra.dense import product
-from .._algebra.sparse import Recursion
+from .._algebra.sparse import NEGLIGIBLE_WEIGHT, Recursion
 from .._backends import THREADS, Backend, collect, spans
 from .._compiled.jit import Floats, Integers
 from .._compiled.vectors.tiles import TILE_SIZE
@@ -37,15 +37,18 @@ def joint_variances(law: JointLaw, backend: Backend) -> Floats:
     return latent + np.einsum("ij,ij->i", of_mean, of_mean) + law.noise
 
 
-def _variances_at(nodes: Integers, recursion: Recursion) -> Floats:
-    return recursion.variances(nodes[:, None], np.ones((len(nodes), 1)))
+def _variances_at(nodes: Integers, recursion: Recursion, negligible: float) -> Floats:
+    return recursion.variances(nodes[:, None], np.ones((len(nodes), 1)), negligible)
 
 
 def _reached_variances(law: JointLaw, backend: Backend) -> Floats:
     first = len(law.recursion) - len(law.positions)
     nodes = np.arange(first, len(law.recursion), dtype=np.int32)
     chunks = [nodes[span] for span in spans(len(nodes), _NODES_PER_CHUNK)]
-    variances = np.concatenate(collect(backend, _variances_at, chunks, [law.recursion]))
+    negligible = NEGLIGIBLE_WEIGHT if len(nodes) > _EXACT_UP_TO else 0.0
+    variances = np.concatenate(
+        collect(backend, _variances_at, chunks, [law.recursion, negligible])
+    )
     return variances[law.nodes - first]
 
 

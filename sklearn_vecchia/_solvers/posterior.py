@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._algebra.dense import Cholesky, product, widened
-from .._algebra.sparse import Recursion
+from .._algebra.sparse import NEGLIGIBLE_WEIGHT, Recursion
 from .._compiled.algebra.blocks import Observations
 from .._compiled.algebra.sparse import add_weighted
 from .._compiled.jit import Flags, Floats, Integers
@@ -218,7 +218,7 @@ class Posterior:
         """Compute the variance that the shared values add to regressions on sites."""
         if self.field is not None:
             nodes = np.where(neighbors < 0, neighbors, self.field.nodes[neighbors])
-            return self.field.law.variances(nodes, weights)
+            return self.field.law.variances(nodes, weights, NEGLIGIBLE_WEIGHT)
         if self.induced is None:
             return np.zeros(len(neighbors))
         _, loadings = self.interpolate(self.sites, queries, neighbors, weights)

@@ -5,7 +5,14 @@ Where source and target are one array, a product is a triangular solve.
 
 from ..jit import Flags, Floats, Integers, entry_point
 from ..vectors.emitter import LANES
-from ..vectors.operations import broadcast, load, multiply_add, store, sum_of_lanes
+from ..vectors.operations import (
+    broadcast,
+    load,
+    multiply_add,
+    store,
+    sum_of_lanes,
+    zeroed_up_to,
+)
 from ..vectors.tiles import TILE_SIZE, add_scaled, load_tile, store_tile
 
 NODES_PER_FLAG = 32
@@ -116,6 +123,7 @@ def variances_of_sums(
     innovations: Floats,
     terms: Integers,
     coefficients: Floats,
+    negligible: float,
     reached: Floats,
     is_near: Flags,
     is_reached: Flags,
@@ -125,7 +133,8 @@ def variances_of_sums(
 
     Eight sums go at once, and visit only their nodes' ancestors. The scratch arrays
     arrive and leave as zeros: `reached` (n, 8), `is_reached` (n,), and `is_near`, which
-    flags runs of nodes. Terms of -1 are skipped.
+    flags runs of nodes. Terms of -1 are skipped, and so is a node that a sum depends on
+    by a `negligible` weight.
     """
     for top in range(0, len(terms), LANES):
         for lane in range(min(LANES, len(terms) - top)):
@@ -144,9 +153,11 @@ def variances_of_sums(
             ):
                 if not is_reached[node]:
                     continue
-                own = load(reached, node * LANES)
+                own = zeroed_up_to(load(reached, node * LANES), negligible)
                 store(reached, node * LANES, 0.0)
                 is_reached[node] = False
+                if sum_of_lanes(own * own) == 0:
+                    continue
                 part = own * innovations[node]
                 total = multiply_add(part, part, total)
                 for link in range(starts[node], starts[node + 1]):

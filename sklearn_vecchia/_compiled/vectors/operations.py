@@ -80,6 +80,12 @@ def ratio_or_zero(numerator: Value, denominator: Value) -> Value:
     return (numerator / denominator).where(denominator.apply("fabs") > 0.0, 0.0)
 
 
+@emitted(VECTOR)
+def zeroed_up_to(vector: Value, bound: Value) -> Value:
+    """Clear the lanes whose magnitude is at most the bound."""
+    return vector.where(vector.apply("fabs") > bound, 0.0)
+
+
 def across_lanes(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
     """Reduce a vector to a number, pairwise."""
     for stride in (4, 2, 1):
