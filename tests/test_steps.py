@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
-from sklearn_vecchia._spatial.search import build_tree
+from sklearn_vecchia._spatial.search import (
+    build_tree,
+    find_nearest,
+    with_more_points,
+    with_norms,
+)
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import (
@@ -195,3 +200,24 @@ def test_default_steps_in_many_dimensions_are_rough_but_close(rng):
     assert 1 + 1e-6 < sum(found) / sum(best) < 1.03
     alone = fixed(noisy_matern(1.0), n_neighbors=10, n_jobs=1).fit(X, X[:, 0])
     assert_array_equal(alone.neighbors_, gp.neighbors_)
+
+
+@given(point_sets(), st.floats(0, 1), st.booleans())
+def test_a_tree_takes_more_points(X, share, is_scanned):
+    n_old = max(1 + int(share * (len(X) - 1)), len(X) - 100)
+    X[n_old::3] += 7  # beyond every box
+    tree = build_tree(X[:n_old])
+    tree = with_norms(tree) if is_scanned else tree
+    for more in np.array_split(X[n_old:], 2):
+        tree = with_more_points(tree, more)
+    distances = np.square(X[:, None] - X).sum(axis=2)
+    found, count = find_nearest(tree, X, min(9, len(X)))[0], min(9, len(X))
+    assert_allclose(
+        np.take_along_axis(distances, found, 1), np.sort(distances)[:, :count]
+    )
+    assert_array_equal(found, find_nearest(build_tree(X), X, count)[0])
+
+
+def test_a_tree_refuses_to_crowd_a_leaf():
+    X = np.random.default_rng(0).random((1000, 2))
+    assert with_more_points(build_tree(X), X + 5) is None

@@ -199,6 +199,24 @@ class Recursion:
         links = links._replace(columns=numbers[links.columns])
         return type(self)(links, self.innovations[ancestors]), numbers
 
+    def behind(self, sums: Rows, negligible: float) -> tuple[Self, Integers]:
+        """Keep what some sums of nodes depend on; also list the nodes that are kept.
+
+        Nodes of `negligible` weight lose their links, so that their ancestors can go.
+        """
+        reached, is_linked = self.blank(1), np.empty(len(self), bool)
+        # Random mixtures of the sums weigh each node about as all of the sums do.
+        shares = np.random.default_rng(0).normal(size=(sums.n_rows, reached.shape[1]))
+        shares = np.repeat(shares, np.diff(sums.starts), axis=0)
+        np.add.at(reached, sums.columns, shares * sums.entries[:, None])
+        compiled.flag_influential(*self.links, reached, negligible, is_linked)
+        links, is_kept = self.links.take(np.flatnonzero(is_linked)), is_linked.copy()
+        is_kept[links.columns] = is_kept[sums.columns] = True
+        nodes, numbers = np.flatnonzero(is_kept), np.cumsum(is_kept, dtype=np.int32) - 1
+        starts = links.starts[np.r_[0, np.cumsum(is_linked[nodes])]]
+        links = Rows(starts, numbers[links.columns], links.entries)
+        return type(self)(links, self.innovations[nodes]), nodes
+
     def followed_by(self, links: Rows, innovations: Floats) -> Self:
         """Append nodes."""
         return type(self)(
@@ -206,14 +224,14 @@ class Recursion:
         )
 
     def overwritten(self, nodes: Integers, part: Self) -> Self:
-        """Put back a restriction whose numbers have changed, and any nodes after it."""
+        """Put back a part from `behind`, whose weights have changed, and any later nodes."""
         n_kept = int(np.searchsorted(nodes, len(self)))
         added = part.links.take(np.arange(n_kept, len(nodes)))
         whole = self.followed_by(
             added._replace(columns=nodes[added.columns]), part.innovations[n_kept:]
         )
         is_changed = np.zeros(len(whole), bool)
-        is_changed[nodes] = True
+        is_changed[nodes] = np.diff(part.links.starts) > 0
         whole.links.entries[np.repeat(is_changed, np.diff(whole.links.starts))] = (
             part.links.entries
         )

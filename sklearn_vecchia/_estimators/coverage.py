@@ -37,7 +37,7 @@ class Coverage:
             ) / len(X)
         return cls(
             roles,
-            np.array([X.min(axis=0), X.max(axis=0)]),
+            _ranges(X),
             labels,
             term_names,
             expansion,
@@ -61,3 +61,8 @@ class Coverage:
                 "constant or collinear. That effect is taken to be 0, with no "
                 "uncertainty. Fit on rows where it varies, or drop these queries."
             )
+
+
+def _ranges(X: Floats) -> Floats:
+    """Return each column's least and greatest. NumPy is slow along a narrow array."""
+    return np.transpose([(column.min(), column.max()) for column in X.T])

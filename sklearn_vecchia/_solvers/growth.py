@@ -23,6 +23,7 @@ from .posterior import Field, MeanEstimate, Posterior, local_posterior
 from .profile import profile_further
 
 _SOLVE_TOLERANCE = 1e-3  # of a change, which is itself small
+_NEGLIGIBLE_WEIGHT = 1e-3  # of an old value in the new ones
 
 
 class Growth(NamedTuple):
@@ -139,15 +140,20 @@ def grown_with_field(
 ) -> tuple[Evaluation, Posterior]:
     """Update a latent field, given the new rows' noise that their sites leave out.
 
-    Only the new sites' ancestors are factored again. The rest follow them as before.
+    Only what the new sites depend on is factored again. The rest follow them as before.
     """
     assert posterior.field is not None
     (law, nodes), found, n_old = posterior.field, growth.regressed(), growth.n_old
     n_new, old = len(separate), found.used[: -len(separate)]
-    ancestors = law.ancestors(nodes[old])
-    part, numbers = law.restricted(ancestors)
+    on_old = found.links.columns < len(old)
+    sums = found.links._replace(
+        columns=nodes[old][np.where(on_old, found.links.columns, 0)],
+        entries=found.links.entries * on_old,
+    )
+    part, ancestors = law.behind(sums, _NEGLIGIBLE_WEIGHT)
     new_nodes = np.arange(n_new, dtype=np.int32)
-    columns = np.r_[numbers[nodes[old]], len(part) + new_nodes][found.links.columns]
+    numbers = np.searchsorted(ancestors, nodes[old]).astype(np.int32)
+    columns = np.r_[numbers, len(part) + new_nodes][found.links.columns]
     prior = part.followed_by(
         found.links._replace(columns=columns), found.spreads
     ).factor()

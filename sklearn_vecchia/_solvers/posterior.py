@@ -236,5 +236,5 @@ def local_posterior(
 ) -> Posterior:
     """Condition on the responses themselves, with nothing shared."""
     values = mean.removed_from(dataset.values())
-    pooled = sites.pooled(values if order is None else values[order])
+    pooled = sites.pooled(values if order is None else values.take(order, axis=0))
     return Posterior.given(*pooled, dataset, mean)

@@ -13,6 +13,7 @@ from .._compiled.vectors.operations import aligned_zeros
 _SUBTREE_SIZE = 2**14
 _FEWEST_DIMENSIONS_TO_SCAN, _FEWEST_POINTS_TO_SCAN = 6, 4096
 _SHARE_WORTH_SCANNING = 0.15
+_MOST_CROWDING = 8  # times the least size of a leaf
 
 
 def as_points(X: Floats) -> Floats:
@@ -52,6 +53,43 @@ def build_tree(points: Floats) -> Tree:
         n_levels = 1 if level < top else depth + 1 - top
         collect(THREADS, grow_from, range(2**level, 2 ** (level + 1)), [n_levels])
     return with_norms(tree) if _prunes_poorly(tree, points) else tree
+
+
+def with_more_points(tree: Tree, points: Floats) -> Tree | None:
+    """Put later rows into the leaves near them, unless that would crowd a leaf."""
+    n_leaves, nodes = len(tree.leaf_starts) - 1, home_leaves(tree, points)
+    leaves = nodes - n_leaves
+    filled = np.add.reduceat(np.isfinite(tree.rows), tree.leaf_starts[:-1], dtype=int)
+    added = np.bincount(leaves, minlength=n_leaves)
+    if (filled + added).max() > _MOST_CROWDING * _leaf_size(points.shape[1]):
+        return None
+
+    n_vectors = -(-(filled + added) // LANES)
+    starts = np.r_[0, np.cumsum(n_vectors)] * LANES
+    before = np.diff(tree.leaf_starts) // LANES
+    moved = np.arange(before.sum()) + np.repeat(
+        (starts - tree.leaf_starts)[:-1] // LANES, before
+    )
+    coordinates = aligned_zeros(n_vectors.sum(), points.shape[1], LANES)
+    rows = aligned_zeros(starts[-1])
+    rows[:] = np.inf
+    coordinates[moved] = tree.coordinates
+    rows.reshape(-1, LANES)[moved] = tree.rows.reshape(-1, LANES)
+
+    by_leaf = np.argsort(leaves, kind="stable")
+    slots = np.arange(len(points)) + np.repeat(
+        starts[:-1] + filled + added - np.cumsum(added), added
+    )
+    rows[slots] = filled.sum() + by_leaf
+    coordinates[slots // LANES, :, slots % LANES] = points[by_leaf]
+    boxes = tree.boxes.copy()
+    for level in range(n_leaves.bit_length()):
+        np.minimum.at(boxes[..., 0], nodes >> level, points)
+        np.maximum.at(boxes[..., 1], nodes >> level, points)
+    tree = tree._replace(
+        coordinates=coordinates, rows=rows, leaf_starts=starts, boxes=boxes
+    )
+    return with_norms(tree) if len(tree.norms) else tree
 
 
 def _prunes_poorly(tree: Tree, points: Floats) -> bool:

@@ -12,7 +12,7 @@ from .._compiled.spatial.graph import keep_distinct
 from .._compiled.spatial.tree import Tree
 from .._covariance.geometry import View
 from .._spatial.earlier import EarlierSearch
-from .._spatial.search import build_tree, find_nearest
+from .._spatial.search import build_tree, find_nearest, with_more_points
 
 # Levels are prefixes of the max-min order, which cover the domain ever more thinly.
 _FIRST_THINNING, _THINNING, _SMALLEST_LEVEL = 16, 4, 8
@@ -46,6 +46,15 @@ class Pools:
     def of(cls, coordinates: Floats, scaled: Floats, views: list[View]) -> Self:
         trees = [(view, build_tree(view(coordinates))) for view in views]
         return cls(build_tree(scaled), trees, len(scaled))
+
+    def extended(self, coordinates: Floats, scaled: Floats) -> Self:
+        """Do as `of`, for points that start with this object's own."""
+
+        def grown(tree: Tree, points: Floats) -> Tree:
+            return with_more_points(tree, points[self.n_points :]) or build_tree(points)
+
+        trees = [(view, grown(tree, view(coordinates))) for view, tree in self.views]
+        return type(self)(grown(self.tree, scaled), trees, len(scaled))
 
     def nearest(
         self, scaled: Floats, count: int, limits: Integers | None = None

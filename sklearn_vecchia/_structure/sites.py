@@ -30,12 +30,20 @@ class Sites:
 
     @classmethod
     def of(
-        cls, dataset: Dataset, covariance: Covariance, order: Integers | None
+        cls,
+        dataset: Dataset,
+        covariance: Covariance,
+        order: Integers | None,
+        known: tuple[Floats, Pools] | None = None,
     ) -> Self:
-        """Arrange the rows in max-min order, or with None, for nearest neighbours only."""
-        rows = slice(None) if order is None else order
-        noise = whole_noise(dataset, covariance)[rows]
-        return cls.at(dataset.coordinates[rows], noise, covariance, order is not None)
+        """Arrange the rows in max-min order, or with None, for nearest neighbours only.
+
+        The pools of `known` points are extended, if the rows start with those points.
+        """
+        coordinates, noise = dataset.coordinates, whole_noise(dataset, covariance)
+        if order is not None:
+            coordinates, noise = coordinates.take(order, axis=0), noise[order]
+        return cls.at(coordinates, noise, covariance, order is not None, known)
 
     @classmethod
     def at(
@@ -44,15 +52,21 @@ class Sites:
         noise: Floats,
         covariance: Covariance,
         is_ordered: bool,
+        known: tuple[Floats, Pools] | None = None,
     ) -> Self:
         """Take the rows as they come."""
-        n_columns = coordinates.shape[1]
-        views = View.of_terms(covariance.kernel, n_columns) if is_ordered else []
+        points, scaled = covariance.points(coordinates), covariance.metric(coordinates)
+        if known is not None and np.array_equal(known[0], points[: len(known[0])]):
+            pools = known[1].extended(coordinates, scaled)
+        else:
+            n_columns = coordinates.shape[1]
+            views = View.of_terms(covariance.kernel, n_columns) if is_ordered else []
+            pools = Pools.of(coordinates, scaled, views)
         return cls(
             covariance,
             coordinates,
-            Observations(covariance.points(coordinates), noise, np.empty((0, 0))),
-            Pools.of(coordinates, covariance.metric(coordinates), views),
+            Observations(points, noise, np.empty((0, 0))),
+            pools,
         )
 
     def __len__(self) -> int:

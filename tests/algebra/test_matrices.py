@@ -78,6 +78,26 @@ def test_sparse_products_and_recursions(n, n_neighbors, width):
     )
 
 
+def test_nodes_of_negligible_weight_are_not_traced():
+    factor = vecchia_factor(1500, 8)
+    precision = Precision.of(as_rows(factor), np.full(1500, 1e3))
+    law, terms = precision.law, np.array([[1499, 1498], [700, 1497]], np.int32)
+    weights, root = np.array([[0.7, 0.3], [1.2, -0.2]]), as_dense(precision.factor)
+    sums = Rows.from_padded(terms, weights)
+    loadings = np.einsum("ij,ijk->ik", weights, np.linalg.inv(root)[terms])
+    expected = np.square(loadings).sum(axis=1)
+    assert_allclose(law.variances(terms, weights, 1e-6), expected, rtol=1e-5)
+    assert not np.allclose(
+        law.variances(terms, weights, 0.25), expected, rtol=1e-3, atol=0
+    )
+
+    part, nodes = law.behind(sums, 1e-4)
+    assert len(nodes) < len(law.ancestors(terms.ravel()))
+    renumbered = np.searchsorted(nodes, terms).astype(np.int32)
+    assert_allclose(part.variances(renumbered, weights), expected, rtol=1e-3)
+    assert_array_equal(law.overwritten(nodes, part).links.entries, law.links.entries)
+
+
 @given(st.integers(2, 60), st.integers(1, 9), st.integers(0, 9))
 def test_a_precision_takes_any_diagonal_weights(n, n_neighbors, seed):
     rng, prior = np.random.default_rng(seed), vecchia_factor(n, n_neighbors, seed)

@@ -116,6 +116,29 @@ def flag_ancestors(starts: Integers, parents: Integers, is_flagged: Flags) -> No
 
 
 @entry_point
+def flag_influential(
+    starts: Integers,
+    parents: Integers,
+    weights: Floats,
+    reached: Floats,
+    negligible: float,
+    is_flagged: Flags,
+) -> None:
+    """Trace eight sums, `reached` (n, 8), back through the nodes that count in them."""
+    for node in range(len(reached) - 1, -1, -1):
+        own = load(reached, node * LANES)
+        is_flagged[node] = sum_of_lanes(own * own) > LANES * negligible**2
+        if is_flagged[node]:
+            for link in range(starts[node], starts[node + 1]):
+                place = parents[link] * LANES
+                store(
+                    reached,
+                    place,
+                    multiply_add(own, weights[link], load(reached, place)),
+                )
+
+
+@entry_point
 def variances_of_sums(
     starts: Integers,
     parents: Integers,

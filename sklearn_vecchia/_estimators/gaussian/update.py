@@ -24,7 +24,7 @@ from ..._solvers.posterior import Posterior
 from ..._solvers.response.solver import ResponseSolver
 from ..._solvers.rowwise import Pattern
 from ..._spatial.maxmin import maxmin_order
-from ..._structure.pools import EVEN_MIX, Mix
+from ..._structure.pools import EVEN_MIX, Mix, Pools
 from ..._structure.sites import Sites
 from ..._structure.steps import Structure
 from ..model import Model
@@ -69,7 +69,7 @@ def _extended(
     dataset, covariance = data.dataset, model.covariance
     more = n_old + maxmin_order(covariance.metric(dataset.coordinates[n_old:]), True)
     order = np.r_[model.order, more]
-    sites = Sites.of(dataset, covariance, order)
+    sites = Sites.of(dataset, covariance, order, _known_pools(model))
     growth = Growth(
         dataset, order, sites, _earlier(sites, n_old, model.structure, None)
     )
@@ -108,7 +108,7 @@ def _refined(
     more = growth.order[n_old:]
     if not np.array_equal(solver.order, model.order):
         order = np.r_[solver.order, more]
-        sites = Sites.of(dataset, sites.covariance, order)
+        sites = Sites.of(dataset, sites.covariance, order, _known_pools(model))
         growth = growth._replace(order=order)
     if isinstance(solver, ResponseSolver):
         neighbors = _earlier(sites, n_old, solver.structure(), EVEN_MIX)
@@ -139,6 +139,13 @@ def _refined(
         growth.order, np.vstack([solver.pattern.neighbors, growth.neighbors])
     )
     return replace(solver, dataset=dataset, pattern=pattern, _latest=None), *found
+
+
+def _known_pools(model: Model) -> tuple[Floats, Pools] | None:
+    posterior = model.known_posterior
+    if posterior is None or posterior.pools is None:
+        return None
+    return posterior.sites.points, posterior.pools
 
 
 def _earlier(
