@@ -22,7 +22,7 @@ from sklearn_vecchia.grids import predict_average, predict_grid
 from .common import noisy_matern, print_table, run_studies, timed, uniform
 from .designs import DESIGNS, UNSEEN
 
-N_ROWS, N_NEW, N_TURNS = 1_000_000, 1000, 3
+N_ROWS, N_NEW, N_TURNS = 1_000_000, 1000, 2
 KERNELS = {
     "rough": noisy_matern(0.5, 0.05, 0.05),
     "smooth and noisy": noisy_matern(1.5, 0.1, 0.1),
@@ -42,7 +42,7 @@ def _method(gp: Vecchia) -> str:
 
 
 def times() -> None:
-    """Best seconds of three turns, on a million rows with a fixed kernel."""
+    """Best seconds of two turns, on a million rows with a fixed kernel."""
     rows, (X, y), queries = [], _data(N_ROWS), uniform(N_ROWS, seed=1)
     for name, kernel in KERNELS.items():
         gp, turns = Vecchia(kernel, optimizer=None), []
