@@ -44,6 +44,10 @@ def select_kernel(
         if kernel == best.kernel:
             continue
         rival = fit(kernel, move.is_blind)
+        shortfall = best.evaluation.value - rival.evaluation.value
+        if move.is_blind and shortfall > _MARGIN * n_values:
+            # It contains the best so far, so the search for a start has lost its way.
+            rival = fit(kernel, False)
         n_more = max(rival.kernel.n_dims - best.kernel.n_dims, 1)
         price = n_more * np.log(n_values) / 2 + _MARGIN * n_values
         trial = Trial(

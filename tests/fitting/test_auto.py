@@ -1,6 +1,7 @@
 """kernel="auto" finds what is in the data, and nothing else."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from sklearn_vecchia._estimators.gaussian.fit import _Settings
 from sklearn_vecchia._selection.cycles import find_cycles
+from sklearn_vecchia._selection.moves import Move
+from sklearn_vecchia._selection.search import select_kernel
 from sklearn_vecchia._selection.stations import StationFolds
 from sklearn_vecchia.kernels import AnisotropicMatern, Matern, VaryingNoise
 from sklearn_vecchia.metrics import crps
@@ -119,3 +122,21 @@ def test_a_gain_is_refused_if_it_harms_unseen_stations(
     gp = Vecchia("auto").fit(X, y + rng.normal(0, 0.1, len(X)))
     assert ("a term for lon and lat" in kept(gp)) is expected
     assert ("CRPS at unseen stations +" in gp.summary()) is not expected
+
+
+@pytest.mark.parametrize(("blind_value", "gain"), [(-80.0, 200.0), (-0.5, -0.5)])
+def test_a_larger_model_that_ends_far_lower_is_climbed_from_its_own_start(
+    blind_value, gain
+):
+    def stage(kernel, value):
+        return SimpleNamespace(kernel=kernel, evaluation=SimpleNamespace(value=value))
+
+    move = Move("more", lambda terms: [Matern(), *terms], is_blind=True)
+    _, (trial,) = select_kernel(
+        SimpleNamespace(moves=lambda: [move]),
+        stage(noisy_matern(), 0.0),
+        1000,
+        lambda kernel, is_blind: stage(kernel, blind_value if is_blind else 200.0),
+        None,
+    )
+    assert trial.gain == gain
