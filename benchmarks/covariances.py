@@ -85,7 +85,7 @@ def random_effects() -> None:
 
 
 def many_rows() -> None:
-    """Whole fits on 500,000 rows, with the effects and of the field alone."""
+    """The better of two fits on 500,000 rows, with the effects and of the field alone."""
     warnings.simplefilter("ignore")
     X, y, _, kernel = crossed(500_000)
     spatial = ConstantKernel() * Matern(nu=0.5) + WhiteKernel()
@@ -94,8 +94,9 @@ def many_rows() -> None:
     )
     start = kernel.clone_with_theta(np.zeros(kernel.n_dims))
     Vecchia(start).fit(X[:5000], y[:5000])
-    field, _ = timed(lambda: Vecchia(spatial).fit(X[:, :2], alone))
-    both, gp = timed(lambda: Vecchia(start).fit(X, y))
+    gp = Vecchia(start)
+    fits = partial(Vecchia(spatial).fit, X[:, :2], alone), partial(gp.fit, X, y)
+    field, both = np.min([[timed(fit)[0] for fit in fits] for _ in range(2)], axis=0)
     print_table(
         ["field (s)", "with effects (s)", "ratio", "iterations", "estimate"],
         [[field, both, both / field, gp.n_iter_, np.exp(gp.kernel_.theta).round(3)]],

@@ -5,9 +5,9 @@ With their indicators Z, the covariance is Z D Z' + (G'G)^-1, and the intercepts
 terms of the mean that have a normal prior.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -46,12 +46,23 @@ def has_intercepts(dataset: Dataset, kernel: Kernel, n_neighbors: int) -> bool:
     return n_levels <= MOST_LEVELS and size <= available_memory()
 
 
+class _Conditioned(NamedTuple):
+    """The intercepts' law under some kernel, and what they leave of the values."""
+
+    precision: Cholesky
+    scales: Floats
+    means: Floats
+    residuals: Floats
+
+
 @dataclass(eq=False)
 class GroupedSolver:
     """Conditions each response on earlier ones, and on all intercepts."""
 
     plain: ResponseSolver  # for the rest; it supplies the structure and the information
     columns: list[list[int]]
+    # The last pass's kernel and result, which the posterior usually needs again.
+    _latest: tuple[Split, _Conditioned] | None = field(default=None, kw_only=True)
 
     @classmethod
     def around(cls, build: Any, dataset: Dataset, kernel: Kernel, count: int) -> Self:
@@ -89,9 +100,7 @@ class GroupedSolver:
 
     def posterior(self, sites: Sites, mean: MeanEstimate) -> Posterior:
         split = self._split(sites.covariance.kernel)
-        factor, data, jitter = self._factor(split)
-        report_jitter(jitter, split.rest, warn=False)
-        precision, scales, means, residuals = self._conditioned(split, factor, data)
+        precision, scales, means, residuals = self._state(split)
         nodes, rest = (
             self._pattern.nodes,
             Covariance.of(split.rest, self.dataset.n_columns),
@@ -131,6 +140,18 @@ class GroupedSolver:
         assert split is not None
         return split
 
+    def _state(self, split: Split) -> _Conditioned:
+        latest, self._latest = self._latest, None
+        if (
+            latest is not None
+            and latest[0].rest == split.rest
+            and np.array_equal(latest[0].variances, split.variances)
+        ):
+            return latest[1]
+        factor, data, jitter = self._factor(split)
+        report_jitter(jitter, split.rest, warn=False)
+        return self._conditioned(split, factor, data)
+
     def _factor(self, split: Split) -> tuple[Rows, Observations, float]:
         lowered = lower(split.rest, self.dataset.n_columns)
         data = observations(self.dataset, lowered.features, self._pattern.rows)
@@ -151,8 +172,7 @@ class GroupedSolver:
 
     def _conditioned(
         self, split: Split, factor: Rows, data: Observations
-    ) -> tuple[Cholesky, Floats, Floats, Floats]:
-        """Return the intercepts' precision, scales and means, and what they leave."""
+    ) -> _Conditioned:
         n_levels, scales = (
             len(self._levels),
             np.sqrt(split.variances)[self._levels.owners],
@@ -185,7 +205,7 @@ class GroupedSolver:
         ).T[:n_levels]
         for own in self._codes.T:
             values -= (scales[:, None] * means)[own]
-        return precision, scales, means, values
+        return _Conditioned(precision, scales, means, values)
 
     def _evaluated(self, kernel: Kernel, gradient: bool, is_rough: bool) -> Evaluation:
         split = self._split(kernel)
@@ -200,7 +220,10 @@ class GroupedSolver:
         dataset, (factor, data, jitter) = self.dataset, self._factor(split)
         if jitter == FAILED:
             return None
-        precision, scales, means, residuals = self._conditioned(split, factor, data)
+        state = precision, scales, means, residuals = self._conditioned(
+            split, factor, data
+        )
+        self._latest = split, state
         adjoint = lower(split.rest, dataset.n_columns, gradient=gradient, adjoint=True)
         diagonal, errors = factor.entries[factor.last], factor.times(residuals)
         log_determinant = np.log(precision.pivots()).sum() - 2 * np.log(diagonal).sum()

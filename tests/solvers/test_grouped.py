@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel
 
+from sklearn_vecchia._refinement.refiner import sites_for
 from sklearn_vecchia._solvers.grouped import GroupedSolver
 from sklearn_vecchia.kernels import Categorical, Columns, Matern
 
@@ -73,3 +74,14 @@ def test_the_variances_are_recovered():
     errors = np.sqrt(gp.theta_cov_.diagonal())
     assert (np.abs(gp.kernel_.theta - KERNEL.theta) < 3 * errors).all()
     assert errors.max() < 0.5
+
+
+@pytest.mark.parametrize("changed", range(KERNEL.n_dims))
+def test_the_posterior_ignores_a_pass_under_another_kernel(changed):
+    model = refined(KERNEL).fit(X, Y[:, 0])._model
+    solver, expected = model.solver(), model.known_posterior.intercepts.means
+    solver.evaluate(
+        KERNEL.clone_with_theta(KERNEL.theta + np.eye(KERNEL.n_dims)[changed])
+    )
+    found = solver.posterior(sites_for(solver, model.kernel), model.mean)
+    assert_allclose(found.intercepts.means, expected)
