@@ -44,6 +44,7 @@ class Stage:
     evaluation: Evaluation
     n_iter: int
     outcome: Outcome
+    unrefined_value: float = -np.inf  # of the estimate before a refinement, if any
 
 
 @dataclass(frozen=True)

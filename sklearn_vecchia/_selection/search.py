@@ -34,22 +34,25 @@ def select_kernel(
     family: Family,
     best: Stage,
     n_values: int,
-    fit: Callable[[Kernel, bool], Stage],
+    fit: Callable[[Kernel, bool, float], Stage],
     loss: Callable[[Kernel], float] | None,
 ) -> tuple[Kernel, list[Trial]]:
-    """Go on from `best` with ``fit(kernel, is_blind)``, which sees `n_values` numbers."""
-    trials, least_loss = [], None
+    """Go on from `best` with ``fit(kernel, is_blind, least)``, on `n_values` numbers.
+
+    That gives up on an estimate whose unrefined log-likelihood is below `least`.
+    """
+    trials, least_loss, margin = [], None, _MARGIN * n_values
     for move in family.moves():
         kernel = reduce(operator.add, move.apply(summands(best.kernel)))
         if kernel == best.kernel:
             continue
-        rival = fit(kernel, move.is_blind)
-        shortfall = best.evaluation.value - rival.evaluation.value
-        if move.is_blind and shortfall > _MARGIN * n_values:
+        least = best.unrefined_value - margin if move.is_blind else -np.inf
+        rival = fit(kernel, move.is_blind, least)
+        if move.is_blind and rival.evaluation.value < best.evaluation.value - margin:
             # It contains the best so far, so the search for a start has lost its way.
-            rival = fit(kernel, False)
+            rival = fit(kernel, False, -np.inf)
         n_more = max(rival.kernel.n_dims - best.kernel.n_dims, 1)
-        price = n_more * np.log(n_values) / 2 + _MARGIN * n_values
+        price = n_more * np.log(n_values) / 2 + margin
         trial = Trial(
             move.name,
             float(rival.evaluation.value - best.evaluation.value),

@@ -1,6 +1,7 @@
 """kernel="auto" finds what is in the data, and nothing else."""
 
 import pickle
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -129,14 +130,26 @@ def test_a_larger_model_that_ends_far_lower_is_climbed_from_its_own_start(
     blind_value, gain
 ):
     def stage(kernel, value):
-        return SimpleNamespace(kernel=kernel, evaluation=SimpleNamespace(value=value))
+        return SimpleNamespace(
+            kernel=kernel,
+            evaluation=SimpleNamespace(value=value),
+            unrefined_value=value,
+        )
 
     move = Move("more", lambda terms: [Matern(), *terms], is_blind=True)
     _, (trial,) = select_kernel(
         SimpleNamespace(moves=lambda: [move]),
         stage(noisy_matern(), 0.0),
         1000,
-        lambda kernel, is_blind: stage(kernel, blind_value if is_blind else 200.0),
+        lambda kernel, is_blind, _: stage(kernel, blind_value if is_blind else 200.0),
         None,
     )
     assert trial.gain == gain
+
+
+def test_a_hopeless_trial_is_not_refined():
+    gp = refined(noisy_matern()).fit(*field(600)[:2])
+    fit = partial(_Settings.of(gp).fit, gp._model.data.dataset, gp.kernel_, False)
+    value = fit().stages[-1].unrefined_value
+    assert fit(value - 1).refinement is not None
+    assert fit(value + 1).refinement is None

@@ -26,9 +26,9 @@ _PLACE_NAMES = [
 
 
 def choose_kernel(
-    data: TrainingData, fit: Callable[[Dataset, Kernel, bool], Stage], predict: Predict
+    data: TrainingData, fit: Callable[..., Stage], predict: Predict
 ) -> tuple[Kernel, list[Trial]]:
-    """Search on a sample, with ``fit(dataset, kernel, is_blind)``."""
+    """Search on a sample, with ``fit(dataset, kernel, is_blind[, least])``."""
     family, sample = _family(data), data.dataset
     start, is_blind = family.base(), True
     if len(sample) > _MOST_ROWS:

@@ -83,8 +83,12 @@ class _Settings:
         dataset: Dataset,
         kernel: Kernel,
         is_blind: bool = True,
+        least: float = -np.inf,
     ) -> _Fit:
-        """Estimate from the kernel's own values, and from others if those are guesses."""
+        """Estimate from the kernel's own values, and from others if those are guesses.
+
+        An estimate whose log-likelihood is below `least` is not worth refining.
+        """
         count, tolerance = self.counts[-1], self.tolerance
         dataset = pooled_if_crowded(
             dataset, kernel, self.steps, count, warn=tolerance is None
@@ -101,7 +105,8 @@ class _Settings:
                 dataset, metric, count, self.steps, self.backend
             )
         assert isinstance(plain, ResponseSolver)
-        if tolerance is None and not self.n_inducing:
+        value = stages[-1].evaluation.value
+        if value < least or (tolerance is None and not self.n_inducing):
             return _Fit(stages, plain, None)
         report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
         refiner = Refiner(
@@ -112,7 +117,8 @@ class _Settings:
             count,
             self.n_neighbors_predict,
         )
-        stages[-1], refinement = refiner.refit(fitter, stages[-1], fitted)
+        stage, refinement = refiner.refit(fitter, stages[-1], fitted)
+        stages[-1] = replace(stage, unrefined_value=value)
         return _Fit(stages, plain, refinement)
 
     def model(
