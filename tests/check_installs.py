@@ -44,8 +44,7 @@ def main():
             [sys.executable, "-m", "build", "-q", "-o", folder, ROOT], check=True
         )
         (wheel,), (sdist,) = folder.glob("*.whl"), folder.glob("*.tar.gz")
-        sources = [wheel.as_uri(), sdist.as_uri(), f"git+{ROOT.as_uri()}"]
-        for index, source in enumerate(sources):
+        for index, source in enumerate([wheel, sdist, f"git+{ROOT.as_uri()}"]):
             venv.create(home := folder / f"environment{index}", with_pip=True)
             python = home / "bin" / "python"
             install = [python, "-m", "pip", "install", "--quiet"]
@@ -53,9 +52,7 @@ def main():
             subprocess.run([*install, source], check=True)
             assert list(home.glob("lib/*/site-packages/sklearn_vecchia/py.typed"))
             subprocess.run([*run, first_code("README.md")], cwd=home, check=True)
-            subprocess.run(
-                [*install, f"sklearn-vecchia[xarray] @ {source}"], check=True
-            )
+            subprocess.run([*install, "sklearn-vecchia[xarray]"], check=True)
             write_readings(home)
             subprocess.run(
                 [*run, first_code("doc/quickstart.md")], cwd=home, check=True
