@@ -197,12 +197,13 @@ class Cluster:
         """Do as `_roll`, but wait until there is a worker."""
         if workers := self._roll():
             return workers
-        # An adaptive cluster starts workers only when it has a task.
-        wake_up = self.client.submit(int, pure=False)
+        # An adaptive cluster starts workers only when it has a task. This one imports the
+        # package: a worker that did so on receiving data would look idle, and be retired.
+        wake_up = self.client.submit(_identity, _Parcel(None), pure=False)
         try:
             deadline = time.monotonic() + _SECONDS_TO_WAIT_FOR_WORKERS
-            while not (workers := self._roll()):
-                if time.monotonic() > deadline:
+            while not ((workers := self._roll()) and wake_up.done()):
+                if not workers and time.monotonic() > deadline:
                     raise TimeoutError(
                         "No Dask worker could take a task for "
                         f"{_SECONDS_TO_WAIT_FOR_WORKERS} seconds: there is none, or all "

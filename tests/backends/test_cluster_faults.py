@@ -47,9 +47,24 @@ def test_a_local_cluster_does_not_take_the_callers_threads(own, expected, monkey
     assert printed.split() == expected.split()
 
 
+SLOW_IMPORT = """
+import sys, time
+
+class SlowDisk:
+    def find_spec(self, name, *_):
+        if name == "sklearn_vecchia":
+            time.sleep(4)
+
+sys.meta_path.insert(0, SlowDisk())
+"""
+
+
 def test_an_adaptive_cluster_starts_from_no_workers():
+    """Even if importing the package takes longer than a worker may stay idle."""
     with (
-        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
+        LocalCluster(
+            n_workers=0, threads_per_worker=1, preload=[SLOW_IMPORT], **LOOPBACK
+        ) as cluster,
         Client(cluster),
     ):
         cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=30)
