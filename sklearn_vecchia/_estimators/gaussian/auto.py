@@ -26,16 +26,21 @@ _PLACE_NAMES = [
 
 
 def choose_kernel(
-    data: TrainingData, fit: Callable[..., Stage], predict: Predict
+    data: TrainingData,
+    fit: Callable[[Dataset, Kernel, bool, float], Stage],
+    predict: Predict,
 ) -> tuple[Kernel, list[Trial]]:
-    """Search on a sample, with ``fit(dataset, kernel, is_blind[, least])``."""
+    """Search on a sample, with ``fit(dataset, kernel, is_blind, least)``."""
     family, sample = _family(data), data.dataset
     start, is_blind = family.base(), True
     if len(sample) > _MOST_ROWS:
         # Only an estimate shows which rows are close, and so what a dense patch is.
-        start, is_blind = fit(_sampled(sample, start), start, True).kernel, False
+        start, is_blind = (
+            fit(_sampled(sample, start), start, True, -np.inf).kernel,
+            False,
+        )
         sample = _sampled(sample, start)
-    best = fit(sample, start, is_blind)
+    best = fit(sample, start, is_blind, -np.inf)
     folds = StationFolds.of(data.dataset, family.places, best.kernel)
     loss = None if folds is None else partial(folds.loss, predict=predict)
     return select_kernel(
