@@ -28,4 +28,5 @@ def pilot_for(dataset: Dataset, kernel: Kernel) -> Pilot:
         return Pilot(lambda kernel: ResponseSolver.build(dataset, kernel, count), 1.0)
     size = int(np.clip(n_rows // 12, *_SAMPLE_SIZES))
     sample = Sample.of(dataset, Metric.of(kernel, dataset.n_columns).steadied(), size)
-    return Pilot(lambda kernel: solver_on_sample(sample, kernel, count), n_rows / size)
+    thinning = sample.weight / size
+    return Pilot(lambda kernel: solver_on_sample(sample, kernel, count), thinning)

@@ -21,6 +21,8 @@ from .shards import Shard, observations
 _N_SCATTERED, _N_PATCHES, _PATCH_SIZE = 2**15, 64, 512
 _BLOCKS_PER_SHARD = 256
 _GROWTH = 8  # of the strata
+# Under a greater weight, chance in the patches drowns what the scattered rows say of a range.
+_MOST_ROWS_FOR_PATCHES = 10**6
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Sample:
         if count < n_rows:
             patches = dense_patches(dataset, metric, rows[:_N_PATCHES], _PATCH_SIZE)
             rows = np.r_[rows, generator.permutation(np.setdiff1d(patches, rows))]
-            ends, shares = [*ends, len(rows)], np.r_[shares, n_rows - count]
+            ends.append(len(rows))
+            shares = np.r_[shares, min(n_rows - count, _MOST_ROWS_FOR_PATCHES)]
         quotas = np.ceil(size * shares**0.4 / (shares**0.4).sum())
         strata: list[tuple[Integers, float]] = []
         for (start, stop), share, quota in zip(
@@ -52,6 +55,11 @@ class Sample:
                 positions = np.linspace(start, stop - 1, taken).astype(np.int32)
                 strata.append((positions, share / taken))
         return cls(dataset.subset(rows), strata)
+
+    @property
+    def weight(self) -> int:
+        """How many rows it stands for."""
+        return round(sum(len(positions) * weight for positions, weight in self.strata))
 
     @property
     def responses(self) -> Integers:

@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 
 from sklearn_vecchia._covariance.geometry import Metric
 from sklearn_vecchia._fitting.quadratic import best_step
+from sklearn_vecchia._input.dataset import Dataset
 from sklearn_vecchia._solvers.response.solver import solver_on_sample
 from sklearn_vecchia._structure.sample import Sample
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern
@@ -126,3 +127,12 @@ def test_a_sample_estimates_the_information_of_all_rows(n, rng):
     assert_allclose(
         found.information, solver.evaluate(kernel, True).information, rtol=0.1
     )
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "weight"), [(100_000, 100_000), (1_200_000, 10**6 + 2**15)]
+)
+def test_a_samples_weights_stop_growing_at_a_million_rows(rng, n_rows, weight):
+    X, ones = rng.random((n_rows, 2)), np.ones((n_rows, 1))
+    dataset = Dataset.build(X, ones, 0.0, ones, np.zeros(n_rows), False)
+    assert Sample.of(dataset, Metric.of(Matern(0.1), 2), 2400).weight == weight
