@@ -21,7 +21,7 @@ from .shards import Shard, observations
 _N_SCATTERED, _N_PATCHES, _PATCH_SIZE = 2**15, 64, 512
 _BLOCKS_PER_SHARD = 256
 _GROWTH = 8  # of the strata
-# Under a greater weight, chance in the patches drowns what the scattered rows say of a range.
+# With more weight, chance in the patches drowns what the scattered rows say of a range.
 _MOST_ROWS_FOR_PATCHES = 10**6
 
 
