@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
@@ -77,25 +78,24 @@ def loopback_bytes(gp: Vecchia) -> float:
 
 
 def speed() -> None:
-    """Two one-thread workers against two threads, at two million points."""
-    data, times = simulate(uniform(N_POINTS)), {}
+    """Two one-thread workers against two threads; the better of two turns."""
+    data = simulate(uniform(N_POINTS))
 
     def measure(backend: str) -> list[float]:
         fitting, gp = timed(partial(fit, data, backend))
         return [
             fitting,
-            median_time(partial(step, gp), 3)[0],
+            timed(partial(step, gp))[0],
             timed(partial(gp.predict, data[0], True))[0],
         ]
 
     fit(tuple(part[:100] for part in data), "threads").predict(data[0][:100])
-    times["threads"] = measure("threads")
     with workers(2, data):
-        times["dask"] = measure("dask")
+        turns = [[measure("threads"), measure("dask")] for _ in range(2)]
     works = ["whole fit", "one step", "n predictions"]
     rows = [
         [work, local, remote, remote / local]
-        for work, local, remote in zip(works, *times.values(), strict=True)
+        for work, local, remote in zip(works, *np.min(turns, axis=0), strict=True)
     ]
     print_table(["work", "threads (s)", "Dask (s)", "ratio"], rows)
 
@@ -114,23 +114,23 @@ def traffic() -> None:
 def memory() -> None:
     """Megabytes on the largest worker, and arrays on the driver, at two million points."""
     data, rows = simulate(uniform(N_POINTS)), []
-    for count in (1, 2, 4):
+    rough, noisy = noisy_matern(0.5, 0.05, 0.05), noisy_matern(0.5)
+    for count, kernel in [(1, rough), (2, rough), (4, rough), (2, noisy)]:
         with workers(count, data) as client:
             idle = max(client.run(peak_gigabytes).values())
             tracemalloc.start()
-            gp = Vecchia(noisy_matern(0.5), backend="dask", optimizer=None).fit(*data)
+            gp = Vecchia(kernel, backend="dask", optimizer=None).fit(*data)
             time.sleep(1)  # for the inputs of the set-up to be released
             on_driver = [size / 1e6 for size in tracemalloc.get_traced_memory()]
             tracemalloc.stop()
             held = client.run(lambda dask_worker: dask_worker.state.nbytes)
             rise = max(client.run(peak_gigabytes).values()) - idle
-            rows.append([count, max(held.values()) / 1e6, 1000 * rise, *on_driver])
+            on_worker = [max(held.values()) / 1e6, 1000 * rise]
+            rows.append([gp.approximation_["solver"], count, *on_worker, *on_driver])
             del gp
             gc.collect()
-    print_table(
-        ["workers", "worker holds", "worker's peak", "driver holds", "driver's peak"],
-        rows,
-    )
+    sizes = ["worker holds", "worker's peak", "driver holds", "driver's peak"]
+    print_table(["solver", "workers", *sizes], rows)
 
 
 def serial() -> None:
