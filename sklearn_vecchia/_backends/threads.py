@@ -16,7 +16,7 @@ from typing import Any
 
 from .settings import allotted_cores, progress, running_as_one_of, thread_count
 
-_SECONDS_BETWEEN_LOOKS = 0.001
+_SECONDS_BETWEEN_LOOKS, _SECONDS_TO_LAUNCH = 0.001, 1.0
 
 # Every thread now working, so that concurrent calls share the cores.
 _working: set[int] = set()
@@ -69,6 +69,27 @@ class _Job:
             self.errors.append(error)
         finally:
             _working.discard(me)
+
+
+class _Helper(threading.Thread):
+    """A thread that assists with a job."""
+
+    def __init__(self, job: _Job) -> None:
+        super().__init__(daemon=True)
+        self.job, self.cores = job, max(allotted_cores(), job.n_threads)
+        self.has_begun = False
+
+    def run(self) -> None:
+        self.has_begun = True
+        self.job.assist(self.cores)
+
+    def wait_until_gone(self) -> None:
+        """Unlike `join`, this works after Ctrl-C has cut `start` or `join` short."""
+        deadline = time.monotonic() + _SECONDS_TO_LAUNCH  # it may never begin
+        while self in threading.enumerate() and (
+            self.has_begun or time.monotonic() < deadline
+        ):
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
 
 
 class Threads:
@@ -126,21 +147,16 @@ def _helped(job: _Job) -> Iterator[None]:
         _working.add(me)
         with suppress(RuntimeError):  # the system allows no more threads
             for _ in range(job.n_threads - 1):
-                helper = threading.Thread(
-                    target=job.assist,
-                    args=[max(allotted_cores(), job.n_threads)],
-                    daemon=True,
-                )
-                helper.start()
-                helpers.append(helper)
+                helpers.append(_Helper(job))
+                helpers[-1].start()
         yield
-        for helper in helpers:
+        for helper in filter(_Helper.is_alive, helpers):
             helper.join()
     finally:
         job.is_abandoned = True
         if not is_nested:
             _working.discard(me)
         for helper in helpers:
-            helper.join()
+            helper.wait_until_gone()
     if job.errors:
         raise job.errors[0]

@@ -139,6 +139,20 @@ class TestAnyThreadCount:
             meanwhile(lambda: collect(THREADS, chunk, range(1000)), interrupt)
         assert len(done) < 1000
 
+    @pytest.mark.parametrize("is_launched", [True, False])
+    def test_an_interrupted_launch_leaves_no_thread(self, is_launched, monkeypatch):
+        before, start = set(threading.enumerate()), threading.Thread.start
+
+        def interrupted(thread):
+            if is_launched:
+                start(thread)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(threading.Thread, "start", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            collect(THREADS, time.sleep, [0.2] * 4)
+        assert set(threading.enumerate()) <= before
+
     def test_an_error_on_any_thread_reaches_the_caller(self):
         before = threading.active_count()
         with pytest.raises(ZeroDivisionError):
@@ -234,6 +248,26 @@ def test_ctrl_c_stops_a_large_fit_and_all_its_threads():
         time.sleep(1)
         child.send_signal(signal.SIGINT)
         assert child.communicate(timeout=120)[0] == "False 1\n"
+
+
+@posix_only
+def test_ctrl_c_while_waiting_for_a_helper_leaves_no_thread():
+    printed = run_python("""
+        import signal, threading, time, pytest
+        from sklearn_vecchia._backends.settings import running_with
+        from sklearn_vecchia._backends.threads import meanwhile
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        has_begun = threading.Event()
+        def background():
+            has_begun.set()
+            time.sleep(0.2)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            time.sleep(0.5)
+        with running_with(2, 0), pytest.raises(KeyboardInterrupt):
+            meanwhile(background, has_begun.wait)
+        print(threading.active_count())
+    """)
+    assert printed == "1"
 
 
 def test_importing_compiles_nothing_and_needs_no_extra():
