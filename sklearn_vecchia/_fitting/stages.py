@@ -26,7 +26,7 @@ from .watching import Watcher
 
 _WORTH_A_STALE_STEP = 1e-3  # per row
 _FEW_PARAMETERS, _LOOSEST_TOL = 6, 0.25
-_PILOT_ITERATIONS = 35
+_PILOT_ITERATIONS, _ROUGH_ITERATIONS = 35, 75
 _FREE_ROWS, _SPARE_STEPS = 256, 6
 _FEW_ROWS, _MOST_SLACK = 3000, 1000
 _PILOT_TOL, _PILOT_REFRESHES, _MOST_RIVALS = 0.05, 4, 3
@@ -61,6 +61,7 @@ class Fitter:
     most_refreshes: int = 8
     starts: Callable[[Floats], list[Floats]] | None = None  # in place of the pilot's
     watcher: Watcher = field(default_factory=Watcher)
+    is_rough: bool = False  # if so, the caller polishes what `fit` leaves unfinished
 
     def fit(
         self,
@@ -84,17 +85,23 @@ class Fitter:
 
         given = start_within_bounds(self.kernel, self.dataset.n_columns)
         restarts = random_starts(self.kernel, self.dataset, n_restarts, random_state)
-        stage, solver = self._first_stage(counts[0], given)
+        first, *later = [*[self] * (len(counts) - 1), self._for_last_stage()]
+        stage, solver = first._first_stage(counts[0], given)
         for theta in restarts:
-            rival = self.stage(counts[0], [theta])
+            rival = first.stage(counts[0], [theta])
             if rival[0].evaluation.value > stage.evaluation.value:
                 stage, solver = rival
         stages = [stage]
-        for count in counts[1:]:
+        for fitter, count in zip(later, counts[1:], strict=True):
             del solver  # two at once would double the peak memory
-            stage, solver = self.stage(count, [stage.kernel.theta])
+            stage, solver = fitter.stage(count, [stage.kernel.theta])
             stages.append(stage)
         return stages, solver
+
+    def left_unfinished(self, stage: Stage) -> bool:
+        """Tell whether a stage was cut short to save iterations for a polish."""
+        is_cut = stage.outcome in (Outcome.OUT_OF_ITERATIONS, Outcome.INTERRUPTED)
+        return is_cut and stage.n_iter < self.max_iter
 
     def for_costly_passes(self) -> "Fitter":
         """Loosen `tol` as the rows grow: the last passes move no estimate by much."""
@@ -132,6 +139,12 @@ class Fitter:
     @cached_property
     def _penalty(self) -> Penalty:
         return Penalty.of(self.kernel, self.dataset.coordinates[:1])
+
+    def _for_last_stage(self) -> "Fitter":
+        # A rough likelihood can have a long ridge that the exact one lacks.
+        if self.is_rough and self.max_iter > _ROUGH_ITERATIONS:
+            return replace(self, max_iter=_ROUGH_ITERATIONS)
+        return self
 
     def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):

@@ -84,7 +84,8 @@ class Refiner:
         budget = Budget(_SEARCH_WORK, stage.kernel.n_dims)
         choice = self._choose(stage.kernel, self._target, budget, may_stay=True)
         known = choice.solver, stage.evaluation
-        for _ in range(0 if choice.solver is self.plain else _MOST_POLISHES):
+        is_done = choice.solver is self.plain and not fitter.left_unfinished(stage)
+        for _ in range(0 if is_done else _MOST_POLISHES):
             if stage.n_iter >= fitter.max_iter:
                 break
             start, stage = stage.kernel.theta, fitter.polish(choice.solver, stage)

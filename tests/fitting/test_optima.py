@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import Vecchia, field, fixed, noisy_matern, refined
+from helpers import Classifier, Vecchia, field, fixed, noisy_matern, refined
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 
 from sklearn_vecchia._covariance.geometry import Metric
+from sklearn_vecchia._fitting import stages
 from sklearn_vecchia._fitting.quadratic import best_step
 from sklearn_vecchia._input.dataset import Dataset
 from sklearn_vecchia._solvers.response.solver import solver_on_sample
@@ -33,6 +35,38 @@ def test_scoring_does_not_crawl_along_a_ridge():
         for name in ("fisher_scoring", "fmin_l_bfgs_b")
     )
     assert ours.log_marginal_likelihood() > rival.log_marginal_likelihood() - 1
+
+
+@pytest.mark.filterwarnings("ignore:The optimizer did not converge")
+def test_a_ridge_of_the_rough_likelihood_leaves_iterations_for_the_exact_one():
+    X = np.random.default_rng(2).uniform(-2, 2, (600, 12))
+    y = (X**2).sum(axis=1)
+    ours, exact = Vecchia().fit(X, y), Vecchia(n_neighbors=600).fit(X, y)
+    assert ours.n_iter_ <= ours.max_iter
+    gap = exact.log_marginal_likelihood() - ours.log_marginal_likelihood()
+    assert gap / len(y) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("estimator", "noise"),
+    [
+        (Vecchia(), 0.01),
+        (Vecchia(), 1.0),
+        (Vecchia(n_neighbors=[10, 30]), 0.01),
+        (Vecchia(optimizer="fmin_l_bfgs_b"), 0.01),
+        (Vecchia(n_inducing=20, approximation_tol=None), 0.1),
+        (Vecchia(approximation_tol=None), 0.01),
+        (Classifier(), 0.1),
+        (Classifier(approximation_tol=0.9), 0.1),
+    ],
+)
+def test_a_rough_climb_that_is_cut_short_is_finished(estimator, noise, monkeypatch):
+    X, y, _ = field(1200, noisy_matern(0.1, nu=0.5, noise=noise))
+    y = y > np.median(y) if isinstance(estimator, Classifier) else y
+    expected = clone(estimator).fit(X, y).log_marginal_likelihood()
+    monkeypatch.setattr(stages, "_ROUGH_ITERATIONS", 1)
+    found = clone(estimator).fit(X, y).log_marginal_likelihood()
+    assert found == pytest.approx(expected, abs=0.5)
 
 
 @pytest.mark.parametrize("seed", [2, 3])

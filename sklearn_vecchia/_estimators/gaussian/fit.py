@@ -106,7 +106,7 @@ class _Settings:
             )
         assert isinstance(plain, ResponseSolver)
         value = stages[-1].evaluation.value
-        if value < least or (tolerance is None and not self.n_inducing):
+        if value < least or not self._will_refine:
             return _Fit(stages, plain, None)
         report_jitter(stages[-1].evaluation.jitter, stages[-1].kernel, warn=False)
         refiner = Refiner(
@@ -161,6 +161,10 @@ class _Settings:
             coordinates
         )
 
+    @property
+    def _will_refine(self) -> bool:
+        return self.tolerance is not None or bool(self.n_inducing)
+
     def _fitter(self, dataset: Dataset, kernel: Kernel) -> Fitter:
         # Refined predictions depend on the order, so a scale's last digits must not.
         is_steadied = self.has_default_steps and self.tolerance is not None
@@ -173,17 +177,18 @@ class _Settings:
         fitter = Fitter(
             dataset, kernel, build, pilot_for, self.optimizer, self.max_iter, self.tol
         )
+        rough = replace(fitter, is_rough=self._will_refine)
         if not is_steadied or self.n_inducing:
-            return fitter
+            return rough
         # Two refinements are known without measuring.
         if len(dataset) <= ALWAYS_DENSE_ROWS:
             return (
                 replace(fitter, build=DenseSolver.build)
                 if len(self.counts) == 1
-                else fitter
+                else rough
             )
         if not has_intercepts(dataset, kernel, self.counts[-1]):
-            return fitter
+            return rough
         return replace(
             fitter.for_costly_passes(),
             build=partial(GroupedSolver.around, build),

@@ -169,6 +169,7 @@ class BaseLaplace(BaseVecchia):
             self.max_iter,
             self.tol * slack,
             watcher=watcher,
+            is_rough=tolerance is not None and len(dataset) > _ALWAYS_EXACT_ROWS,
         )
         stages, solver = fitter.fit(counts, self.n_restarts_optimizer, random_state)
         assert isinstance(solver, LaplaceSolver)
@@ -321,7 +322,7 @@ def _refined(
     fitter: Fitter, solver: LaplaceSolver, stage: Stage, tolerance: float
 ) -> tuple[Stage, LaplaceSolver]:
     sharper = sharpened(solver, without_shapes(stage.kernel)[0], tolerance)
-    if sharper is solver:
+    if sharper is solver and not fitter.left_unfinished(stage):
         return stage, solver
     if 0 < stage.n_iter < fitter.max_iter:
         polished = fitter.polish(sharper, stage)
