@@ -85,14 +85,14 @@ class Fitter:
 
         given = start_within_bounds(self.kernel, self.dataset.n_columns)
         restarts = random_starts(self.kernel, self.dataset, n_restarts, random_state)
-        first, *later = [*[self] * (len(counts) - 1), self._for_last_stage()]
-        stage, solver = first._first_stage(counts[0], given)
+        fitters = [self for _ in counts[:-1]] + [self._for_last_stage()]
+        stage, solver = fitters[0]._first_stage(counts[0], given)
         for theta in restarts:
-            rival = first.stage(counts[0], [theta])
+            rival = fitters[0].stage(counts[0], [theta])
             if rival[0].evaluation.value > stage.evaluation.value:
                 stage, solver = rival
         stages = [stage]
-        for fitter, count in zip(later, counts[1:], strict=True):
+        for fitter, count in zip(fitters[1:], counts[1:], strict=True):
             del solver  # two at once would double the peak memory
             stage, solver = fitter.stage(count, [stage.kernel.theta])
             stages.append(stage)
