@@ -37,6 +37,8 @@ from .model import Model
 from .roles import ColumnRoles
 
 _BYTES_PER_LAW = 2**28
+# An average varies less than its cells, so what each cell leaves out weighs more in it.
+_STRICTNESS_OF_AVERAGES = 5
 _INSTEAD_OF_COVARIANCE = (
     "Use return_std=True for standard deviations, or sample_y for joint questions."
 )
@@ -188,7 +190,8 @@ class Predictor:
 
     def std_of_averages(self, X: Floats, regions: Regions) -> Floats:
         """Return the standard deviation of each region's average, under the joint law."""
-        return self._std(variances_of_averages(self._law(X), regions))
+        law = self._law(X, _STRICTNESS_OF_AVERAGES)
+        return self._std(variances_of_averages(law, regions))
 
     def sampler(self, X: Floats) -> Callable[[int, int], Floats]:
         """Build the joint law once, for calls with a number of draws and a seed."""
@@ -232,8 +235,10 @@ class Predictor:
         )
         return replace(self.ladder, n_nearest=count)
 
-    def _law(self, X: Floats) -> JointLaw:
+    def _law(self, X: Floats, strictness: float = 1) -> JointLaw:
         ladder = self._ladder(len(X) - 1)
+        if ladder.tolerance is not None:
+            ladder = replace(ladder, tolerance=ladder.tolerance / strictness)
         law = JointLaw.of(
             self._queries(X), self.posterior, ladder, self.include_noise, self.backend
         )

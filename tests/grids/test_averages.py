@@ -23,6 +23,7 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks.designs import trend_and_wiggle
 from sklearn_vecchia._estimators import predictor
 from sklearn_vecchia.grids import predict_average
 
@@ -60,6 +61,14 @@ def test_every_solver_is_within_the_tolerance(solver, monkeypatch):
     exact_mean, exact_std = densely(gp.kernel, X, y, cells, averaging(groups))
     mean, std = predict_average(gp.fit(X, y), cells, groups)
     assert np.sqrt(1 + np.mean(((mean - exact_mean) / exact_std) ** 2)) < 1.05
+    assert_allclose(std, exact_std, rtol=0.05)
+
+
+def test_what_each_cell_leaves_out_does_not_add_up():
+    X, cells, kernel = trend_and_wiggle(np.random.default_rng(1), 6000)
+    y, groups = X.sum(axis=1), np.argsort(np.argsort(cells[:, 0])) // 50
+    _, exact_std = densely(kernel, X, y, cells, averaging(groups))
+    _, std = predict_average(refined(kernel).fit(X, y), cells, groups)
     assert_allclose(std, exact_std, rtol=0.05)
 
 
