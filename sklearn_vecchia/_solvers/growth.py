@@ -23,7 +23,7 @@ from .posterior import Field, MeanEstimate, Posterior, local_posterior
 from .profile import profile_further
 
 _SOLVE_TOLERANCE = 1e-3  # of a change, which is itself small
-_NEGLIGIBLE_WEIGHT = 1e-3  # of an old value in the new ones
+_NEGLIGIBLE_WEIGHT = 1e-2  # of an old value in the new ones
 
 
 class Growth(NamedTuple):
