@@ -57,11 +57,21 @@ class _TrustRegion:
 
     radii: Floats
     latest: Floats  # the last accepted move
+    brackets: Floats  # the radii within which each slope was seen to turn, from here
     damping: float = 0.0  # the share by which the information is raised
 
     @classmethod
     def of(cls, n_theta: int) -> Self:
-        return cls(np.full(n_theta, _LARGEST_RADIUS), np.zeros(n_theta))
+        radii = np.full(n_theta, _LARGEST_RADIUS)
+        return cls(radii, np.zeros(n_theta), radii.copy())
+
+    def bracket(self, gain: float, moves: Floats, here: Floats, there: Floats) -> None:
+        """Note the parameters that a refused step took uphill, and past the top."""
+        if gain > 0:
+            self.brackets[:] = _LARGEST_RADIUS
+        else:
+            turned = (moves * here > 0) & (moves * there < 0)
+            self.brackets[turned] = np.minimum(self.brackets, np.abs(moves))[turned]
 
     def damp(
         self, gain: float, promised: float, step: Floats, information: Floats
@@ -153,7 +163,7 @@ class Scoring:
                     return Result(theta, current, iteration, Outcome.CONVERGED)
             elif iteration > 1 and not may_continue(theta, promised):
                 return Result(theta, current, iteration - 1, Outcome.INTERRUPTED)
-            within_reach, (lower, upper) = promised, space.limits(theta, region.radii)
+            lower, upper = space.limits(theta, region.radii)
             if (step < lower).any() or (step > upper).any():
                 step, promised = best_step(*model, lower, upper)
 
@@ -164,7 +174,9 @@ class Scoring:
             surprises = (
                 model[0] - model[1] @ step - space.slopes(changes, trial.gradient)
             )
-            region.adapt(gain, promised, np.copysign(lengths, step), step * surprises)
+            moves = np.copysign(lengths, step)
+            region.adapt(gain, promised, moves, step * surprises)
+            region.bracket(gain, moves, current.gradient, trial.gradient)
             region.damp(gain, promised, step, current.information)
             if gain > -promised or (
                 np.isfinite(gain) and lengths.max() < _FARTHEST_SECANT / 2
@@ -177,7 +189,10 @@ class Scoring:
                 if is_close or is_near_optimum(current, theta, space, -gain):
                     return Result(theta, current, iteration, Outcome.CONVERGED)
                 if current.value <= stalled_at + self.tol:
-                    is_flat = within_reach < _IMMATERIAL_GAIN and np.isfinite(gain)
+                    # Over its whole reach, a long scale's slope promises much even if it
+                    # is only rounding error.
+                    _, left = best_step(*model, *space.limits(theta, region.brackets))
+                    is_flat = left < _IMMATERIAL_GAIN and np.isfinite(gain)
                     outcome = Outcome.CONVERGED if is_flat else Outcome.STALLED
                     return Result(theta, current, iteration, outcome)
                 # The fault may be in what was learnt, so that is forgotten once.

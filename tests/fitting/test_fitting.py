@@ -67,6 +67,23 @@ def test_scoring_never_accepts_a_worse_step():
     assert_allclose(result.theta, 1, atol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("error", "outcome"), [(1e-5, Outcome.CONVERGED), (1e-2, Outcome.STALLED)]
+)
+def test_rounding_in_the_slope_of_an_idle_scale_is_no_stall(error, outcome):
+    def evaluate(theta):  # best at an infinite scale, but the slope points away from it
+        loss = 5 * np.exp(-2 * theta)
+        return Evaluation(-loss.sum(), 2 * loss - error, np.diag(loss**2), 0.0)
+
+    theta = np.array([8.0])
+    space = Space(np.array([[-18.0, 18.0]]), np.array([-2.0]), np.zeros(1, bool))
+    result = Scoring(space, 1e-4).climb(
+        evaluate, theta, evaluate(theta), 50, lambda *_: True
+    )
+    assert result.outcome is outcome
+    assert_array_equal(result.theta, theta)
+
+
 def test_a_wrong_gradient_is_reported_rather_than_trusted():
     class Misleading(sk.RBF):
         def __call__(self, X, Y=None, eval_gradient=False):
