@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._backends import THREADS, collect, spans
+from .._backends.copies import joined
 from .._compiled.algebra import sparse as compiled
 from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.graph import schedule
@@ -38,8 +39,8 @@ class Rows(NamedTuple):
         lengths = np.concatenate([np.diff(part.starts) for part in parts])
         return cls(
             np.r_[0, np.cumsum(lengths)],
-            np.concatenate([part.columns for part in parts]),
-            np.concatenate([part.entries for part in parts]),
+            joined([part.columns for part in parts]),
+            joined([part.entries for part in parts]),
         )
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from .._algebra.dense import Cholesky, inner, product, widened
 from .._algebra.precision import Precision
 from .._algebra.sparse import Recursion, Rows
+from .._backends.copies import joined
 from .._compiled.jit import Floats, Integers
 from .._covariance.inducing import Inducing
 from .._covariance.process import some_of
@@ -129,7 +130,7 @@ def grown_with_inducing(
     loadings = posterior.sites.induced
     if local.n_sites > posterior.n_sites:
         points = local.sites.points[posterior.n_sites :]
-        loadings = np.vstack([loadings, part.inducing.loadings(points)])
+        loadings = joined([loadings, part.inducing.loadings(points)])
     return after, replace(
         local, sites=local.sites._replace(induced=loadings), induced=part
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._backends.copies import joined
 from .._compiled.jit import Floats, Integers
 from .._input.arrays import check_whole_numbers, read_neighbor_indices
 from .._input.limits import usable_neighbor_count
@@ -29,7 +30,7 @@ class Structure:
         groups = self.groups.max() + 1 + np.arange(len(rows), dtype=np.int32)
         return Structure(
             np.r_[self.order, rows],
-            np.vstack([self.neighbors, neighbors]),
+            joined([self.neighbors, neighbors]),
             np.r_[self.groups, groups],
         )
 

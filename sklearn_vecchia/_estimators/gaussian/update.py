@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._algebra.precision import NotConvergedError
 from ..._backends import THREADS, collect, spans
+from ..._backends.copies import joined
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.cross import cross_covariance
 from ..._fitting.scoring import Outcome
@@ -136,7 +137,7 @@ def _refined(
         )
         found = grown_with_inducing(growth, before, posterior)
     pattern = Pattern(
-        growth.order, np.vstack([solver.pattern.neighbors, growth.neighbors])
+        growth.order, joined([solver.pattern.neighbors, growth.neighbors])
     )
     return replace(solver, dataset=dataset, pattern=pattern, _latest=None), *found
 
