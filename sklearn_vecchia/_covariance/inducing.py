@@ -18,7 +18,9 @@ from .workspace import report_jitter
 Terms: TypeAlias = tuple[int, ...] | None  # of `signal_terms`; None is all
 
 _FIRST_JITTER = 1e-12
-_SMALLEST_PIVOT = 1e-11  # as a share of the variance
+# As a share of the variance. It must exceed the jitter, which is left at the inducing points
+# themselves. At ten times that, an emulator without noise had twice the excess error.
+_SMALLEST_PIVOT = 3 * _FIRST_JITTER
 _N_CANDIDATES = 512
 _FIRST_BATCH, _LARGEST_BATCH = 32, 128
 _LEFT_OF_A_LOCAL_TERM = 1e-4
