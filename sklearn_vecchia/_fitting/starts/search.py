@@ -154,7 +154,7 @@ class Search:
         return list(distinct.values())
 
     def _starts_in_noise(self, best: Optimum) -> list[Floats]:
-        """Shorten the scale that would best explain the noise. Or else 2042 is lost."""
+        """Shorten the scale that would best explain the noise. 2042 gains 26 units."""
         if not len(self._scales) or not self._has_noise(best):
             return []
         trials = []
