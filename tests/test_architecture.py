@@ -11,7 +11,7 @@ PACKAGE = ROOT / "sklearn_vecchia"
 # A part may import from the layers before its own, and from itself.
 LAYERS = [
     ["_compiled.jit", "_backends", "_sklearn", "_public"],
-    ["_compiled.vectors"],
+    ["_compiled.vectors", "_compiled.quadrature"],
     ["_compiled.covariance", "_compiled.spatial"],
     ["_compiled.algebra"],
     ["_input", "_spatial", "_algebra", "exceptions"],

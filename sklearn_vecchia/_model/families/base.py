@@ -29,6 +29,15 @@ class Shape(NamedTuple):
     highest: float
 
 
+class Score(NamedTuple):
+    """d log p / df at f + shift, in a form that `_compiled.quadrature` states."""
+
+    rise: Floats
+    fall: Floats
+    rate: float
+    shift: float = 0.0
+
+
 class Family(ABC):
     """A distribution of `y`, given a latent value."""
 
@@ -36,6 +45,7 @@ class Family(ABC):
     link: ClassVar[Link] = LOG
     support: ClassVar[str] = "non-negative"
     is_discrete: ClassVar[bool] = False
+    is_log_concave: ClassVar[bool] = True
 
     def allows(self, y: Floats) -> Flags:
         return y >= 0
@@ -75,6 +85,10 @@ class Family(ABC):
 
         If it is not minus the second derivative, it must not depend on the latent value.
         """
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        """Restate `gradient` for the compiled quadrature, if the family is log-concave."""
+        raise NotImplementedError
 
     def step_curvature(self, rows: Outcomes, latent: Floats, shapes: Floats) -> Floats:
         """Give the weight in a step towards the mode."""

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Flags, Floats
-from .base import Family, Outcomes
+from ..._compiled.quadrature import LOGISTIC
+from .base import Family, Outcomes, Score
 from .links import LOGIT, expit, softplus
 
 
@@ -43,6 +44,9 @@ class Binomial(Family):
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         logistic = expit if np.iscomplexobj(latent) else special.expit
         return rows.weights * logistic(latent) * logistic(-latent)
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        return Score(rows.weights * rows.y, rows.weights * (1 - rows.y), LOGISTIC)
 
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         share, spread = LOGIT.moments(mean, variance)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Flags, Floats
-from .base import Family, Outcomes, Shape, mean_of_power
+from .base import Family, Outcomes, Score, Shape, mean_of_power
 
 
 class Gamma(Family):
@@ -36,6 +36,10 @@ class Gamma(Family):
 
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         return rows.weights / shapes[0] * rows.y * np.exp(-latent)
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        size = rows.weights / shapes[0]
+        return Score(size * rows.y, size, 0.0)
 
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         return shapes[0] * mean_of_power(mean, variance, 2)

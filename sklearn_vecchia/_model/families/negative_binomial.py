@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Floats
-from .base import Family, Outcomes, Shape, mean_of_power
+from ..._compiled.quadrature import LOGISTIC
+from .base import Family, Outcomes, Score, Shape, mean_of_power
 from .links import expit, softplus
 from .poisson import draw_counts
 
@@ -41,6 +42,10 @@ class NegativeBinomial(Family):
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         odds = latent + np.log(shapes[0])
         return rows.weights * (rows.y + 1 / shapes[0]) * expit(odds) * expit(-odds)
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        counts, size = rows.weights * rows.y, rows.weights / shapes[0]
+        return Score(counts, size, LOGISTIC, np.log(shapes[0]))
 
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         return mean_of_power(mean, variance, 1) + shapes[0] * mean_of_power(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Floats
-from .base import Family, Outcomes, mean_of_power
+from .base import Family, Outcomes, Score, mean_of_power
 
 _LARGEST_RATE = 1e15  # NumPy refuses much more
 
@@ -32,6 +32,9 @@ class Poisson(Family):
 
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         return rows.weights * np.exp(latent)
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        return Score(rows.weights * rows.y, rows.weights, 1.0)
 
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         return mean_of_power(mean, variance, 1)

@@ -20,6 +20,7 @@ class StudentT(Family):
     """
 
     name, link, support = "student_t", IDENTITY, "finite"
+    is_log_concave = False
 
     def allows(self, y: Floats) -> Flags:
         return np.isfinite(y)

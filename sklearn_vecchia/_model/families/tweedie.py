@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Floats
-from .base import Family, Outcomes, Shape, mean_of_power
+from .base import Family, Outcomes, Score, Shape, mean_of_power
 from .poisson import draw_counts
 
 _N_TERMS, _REACH = 32, 7.0  # of a series; in standard deviations
@@ -61,6 +61,10 @@ class Tweedie(Family):
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         (falling, rising), power = _parts(rows, latent, shapes), _power(shapes)
         return (power - 1) * falling + (2 - power) * rising
+
+    def score(self, rows: Outcomes, shapes: Floats) -> Score:
+        precision = rows.weights / shapes[0]
+        return Score(precision * rows.y, precision, 2 - _power(shapes))
 
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         return shapes[0] * mean_of_power(mean, variance, _power(shapes))
