@@ -14,6 +14,10 @@ from .base import Family, Outcomes, Score, Shape, mean_of_power
 from .poisson import draw_counts
 
 _N_TERMS, _REACH = 32, 7.0  # of a series; in standard deviations
+# The cdf leaves out terms below exp(-28), or 7e-13: far less than a field's quadrature.
+_CUTOFF = 28.0
+# Here the series' rounding meets the error of a shifted gamma, 0.02 / rate.
+_MOST_AMOUNTS = 1e6
 
 
 class Tweedie(Family):
@@ -71,13 +75,9 @@ class Tweedie(Family):
 
     def cdf(self, y: Floats, means: Floats, shapes: Floats) -> Floats:
         rates, scales = _compound(means, shapes)
-        total = np.exp(-rates)
-        for count, stride in _series(rates, np.sqrt(rates)):
-            chance = np.exp(count * np.log(rates) - rates - special.gammaln(count + 1))
-            total = total + stride * chance * special.gammainc(
-                count * shapes[1], y / scales
-            )
-        return total
+        rates, totals = np.broadcast_arrays(rates, y / scales)
+        chances = _compound_cdf(totals.ravel(), rates.ravel(), shapes[1])
+        return chances.reshape(rates.shape)
 
     def draw(
         self, means: Floats, shapes: Floats, generator: np.random.Generator
@@ -102,6 +102,56 @@ def _compound(means: Floats, shapes: Floats) -> tuple[Floats, Floats]:
     power, means = _power(shapes), np.maximum(means, 1e-300)
     rates = means ** (2 - power) / (shapes[0] * (2 - power))
     return rates, means / (rates * shapes[1])
+
+
+def _compound_cdf(totals: Floats, rates: Floats, size: float) -> Floats:
+    """Compute P(S <= total), where S sums Poisson(rate) amounts, each Gamma(size, 1)."""
+    # Chernoff's bound on the nearer tail is exp(-deviance / 2).
+    totals = np.minimum(totals, 1e300)
+    peaks = rates ** (1 / (1 + size)) * (totals / size) ** (size / (1 + size))
+    is_open = totals + rates - (1 + size) * peaks < _CUTOFF
+    chances = (totals > size * rates).astype(float)
+    is_many = rates > _MOST_AMOUNTS
+    is_summed = is_open & ~is_many
+    chances[is_summed] = _summed_cdf(totals[is_summed], rates[is_summed], size)
+    chances[is_many] = _shifted_gamma_cdf(totals[is_many], rates[is_many], size)
+    return chances
+
+
+def _summed_cdf(totals: Floats, rates: Floats, size: float) -> Floats:
+    """Sum Poisson(k; rate) P(k size, total) over k, with P the incomplete gamma ratio.
+
+    The terms vary over a width w = sqrt(rate / (1 + size)), which near power 1 is far
+    less than the Poisson's own. Taking every h-th errs by exp(-2 (pi w / h)²), or by
+    exp(-2 rate) if that is more.
+    """
+    widths = np.sqrt(np.maximum(rates - _CUTOFF / 2, 0) / (1 + size))
+    strides = np.maximum(np.floor(np.pi * np.sqrt(2 / _CUTOFF) * widths), 1)
+    # Fewer amounts than these are too unlikely, or are sure to fit within the total.
+    likely = rates - np.sqrt(2 * _CUTOFF * rates)
+    fitting = (totals - np.sqrt(2 * _CUTOFF * totals)) / size
+    counts = np.where(strides == 1, np.maximum(likely, fitting), likely)
+    counts = np.maximum(np.floor(counts), 1)
+    sums, log_rates = special.gammaincc(counts, rates), np.log(rates)
+
+    rows = np.arange(len(rates))
+    while len(rows):
+        count, rate = counts[rows], rates[rows]
+        chance = np.exp(count * log_rates[rows] - rate - special.gammaln(count + 1))
+        fits = special.gammainc(count * size, totals[rows])
+        sums[rows] += strides[rows] * chance * fits
+        counts[rows] += strides[rows]
+        bound_on_next = np.where(count > rate, chance * fits, fits)
+        rows = rows[bound_on_next > np.exp(-_CUTOFF)]
+    return np.minimum(sums, 1.0)
+
+
+def _shifted_gamma_cdf(totals: Floats, rates: Floats, size: float) -> Floats:
+    """Use the shifted gamma distribution that has the sum's first three cumulants."""
+    scale = (size + 2) / 2
+    shape = rates * size * (size + 1) / scale**2
+    shifted = shape + (totals - rates * size) / scale
+    return special.gammainc(shape, np.maximum(shifted, 0))
 
 
 def _series(peak: Floats, spread: Floats) -> Iterator[tuple[Floats, Floats]]:

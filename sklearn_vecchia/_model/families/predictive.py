@@ -1,0 +1,164 @@
+"""The distribution of a new response of weight 1, whose latent value f is normal.
+
+Its cdf is F(y) = ∫ F(y | f) N(f; mean, variance) df, and likewise its density. Arrays are
+by row, and then by node. Nodes are values of z = (f - mean) / std.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from ..._compiled.jit import Flags, Floats, Integers
+from .base import Family, Outcomes
+from .links import IDENTITY, LOG, LOGIT
+
+# Gauss-Hermite rules, by the largest ratio of the field's std to the noise's width for
+# which they are as accurate as the cells: about 1e-6, against a grid of 4,001 nodes.
+_HERMITE_RULES = {
+    ratio: special.roots_hermitenorm(n_nodes)
+    for ratio, n_nodes in [(0.1, 4), (0.25, 7), (0.5, 14), (1.0, 36)]
+}
+# The edges of cells for a wider field, in its stds and in the noise's widths.
+_FIELD_EDGES = np.linspace(-6, 6, 37)
+_NOISE_EDGES = np.sinh(np.linspace(-5, 5, 36))
+_DENSITY_EDGES = np.sinh(np.linspace(-12, 12, 97))  # far enough for Cauchy's tails
+_N_HALVINGS = 50  # take a bracket of 60 to rounding
+LARGEST_LOG = 700.0  # whose exponential is still finite
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A family with its shapes, and each row's latent mean and variance."""
+
+    family: Family
+    shapes: Floats
+    mean: Floats
+    variance: Floats
+
+    def __getitem__(self, rows: Flags | Integers | slice) -> Self:
+        return replace(self, mean=self.mean[rows], variance=self.variance[rows])
+
+    @property
+    def std(self) -> Floats:
+        """The latent std, raised until a step of it survives rounding."""
+        return np.sqrt(np.maximum(self.variance, 1e-24 * self.mean**2 + 1e-200))
+
+    def location_and_scale(self) -> tuple[Floats, Floats]:
+        """Say roughly where the responses lie, on the scale of the link.
+
+        Under the log link, these are the parameters of a lognormal with their moments.
+        """
+        if self.family.link is IDENTITY:
+            return self.mean, np.sqrt(self.variance + self.shapes[0])
+        mean = np.clip(self.mean, -100, 100)  # whose exponential can be squared
+        noise = self.family.noise(mean, np.zeros(len(mean)), self.shapes)
+        of_noise = np.log1p(noise * np.exp(-2 * mean))
+        return self.mean - of_noise / 2, np.sqrt(self.variance + of_noise + 1e-24)
+
+    def cdf(self, y: Floats) -> Floats:
+        """Compute the probability of at most `y`, which is not below the support."""
+        if self.family.link is LOGIT:
+            return self.family.cdf(y, self._chance_of_success(), self.shapes)
+        chances, is_left = np.empty(len(y)), np.ones(len(y), bool)
+        with np.errstate(over="ignore", under="ignore", divide="ignore"):
+            centers, widths = self._noise_step(y)
+            for ratio, (nodes, weights) in _HERMITE_RULES.items():
+                rows = is_left & (widths * ratio >= 1)
+                chances[rows] = self[rows]._average_cdf(y[rows], nodes, weights)
+                is_left &= ~rows
+            steps = centers[is_left, None] + widths[is_left, None] * _NOISE_EDGES
+            nodes, weights = gauss_legendre(
+                _FIELD_EDGES, np.clip(steps, *_FIELD_EDGES[[0, -1]])
+            )
+            weights *= np.exp(-(nodes**2) / 2)
+            chances[is_left] = self[is_left]._average_cdf(y[is_left], nodes, weights)
+        return chances
+
+    def cdf_below(self, y: Floats) -> Floats:
+        """Compute the probability of less than `y`."""
+        if self.family.link is IDENTITY:
+            return self.cdf(y)
+        below = np.maximum(np.ceil(y) - 1, 0) if self.family.is_discrete else y
+        return np.where(y > 0, self.cdf(below), 0.0)
+
+    def log_density(self, y: Floats) -> Floats:
+        """Compute the log-density of `y`, or its log-probability if it has one."""
+        if self.family.link is LOGIT:
+            failure = LOGIT.moments(-self.mean, self.variance)[0]
+            success = self._chance_of_success()
+            return special.xlogy(y, success) + special.xlogy(1 - y, failure)
+        rows = Outcomes(y, np.ones(len(y)))
+        with np.errstate(over="ignore", under="ignore", divide="ignore"):
+            # For a surprising y, the integrand lies far from both of its factors' peaks.
+            modes, mode_widths = self._mode(rows)
+            centers, widths = self._noise_step(y)
+            nodes, weights = gauss_legendre(
+                _FIELD_EDGES,
+                modes[:, None] + _FIELD_EDGES,
+                modes[:, None] + mode_widths[:, None] * _DENSITY_EDGES,
+                np.clip(centers[:, None] + widths[:, None] * _DENSITY_EDGES, -1e9, 1e9),
+            )
+            columns = Outcomes(y[:, None], rows.weights[:, None])
+            kernels = self.family.log_kernel(columns, self._latent(nodes), self.shapes)
+            terms = kernels - nodes**2 / 2 + np.log(weights / np.sqrt(2 * np.pi))
+            integrals = special.logsumexp(terms, axis=1)
+        return integrals + self.family.log_constant(rows, self.shapes)
+
+    def _chance_of_success(self) -> Floats:
+        return LOGIT.moments(self.mean, self.variance)[0]
+
+    def _latent(self, nodes: Floats) -> Floats:
+        latent = self.mean[:, None] + self.std[:, None] * nodes
+        if self.family.link is LOG:
+            return np.clip(latent, -LARGEST_LOG, LARGEST_LOG)
+        return latent
+
+    def _noise_step(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the place and the width, in z, of the fall of F(y | f) from 1 to 0."""
+        family, link = self.family, self.family.link
+        if link is IDENTITY:
+            return (y - self.mean) / self.std, np.sqrt(self.shapes[0]) / 2 / self.std
+        at = np.floor(y) + 0.5 if family.is_discrete else np.maximum(y, 1e-300)
+        centers = link.forward(at)
+        curvature = family.curvature(
+            Outcomes(at, np.ones(len(y))), centers, self.shapes
+        )
+        # However flat the likelihood, exp(-exp(f)) in it falls within about 1.
+        widths = 1 / np.sqrt(np.clip(curvature, 1, 1e300))
+        return (centers - self.mean) / self.std, widths / self.std
+
+    def _average_cdf(self, y: Floats, nodes: Floats, weights: Floats) -> Floats:
+        means = self.family.link.inverse(self._latent(nodes))
+        weights = np.broadcast_to(weights, means.shape)
+        is_used, chances = weights > 0, np.zeros(means.shape)
+        repeated = np.broadcast_to(y[:, None], means.shape)
+        chances[is_used] = self.family.cdf(
+            repeated[is_used], means[is_used], self.shapes
+        )
+        return (weights * chances).sum(axis=1) / weights.sum(axis=1)
+
+    def _mode(self, rows: Outcomes) -> tuple[Floats, Floats]:
+        """Return a maximum of p(y | z) N(z; 0, 1), by bisection, and the width there."""
+        low, high = np.outer([-30.0, 30.0], np.ones(len(self.mean)))
+        for _ in range(_N_HALVINGS):
+            middle = (low + high) / 2
+            modes = np.sinh(middle)
+            latent = self._latent(modes[:, None])[:, 0]
+            gradient = self.family.gradient(rows, latent, self.shapes)
+            is_rising = self.std * gradient > modes
+            low = np.where(is_rising, middle, low)
+            high = np.where(is_rising, high, middle)
+        curvature = self.family.curvature(rows, latent, self.shapes)
+        return modes, 1 / np.sqrt(1 + self.std**2 * curvature)
+
+
+def gauss_legendre(*edges: Floats) -> tuple[Floats, Floats]:
+    """Merge each row's sets of edges, and return two nodes per cell with their weights."""
+    n_rows = len(edges[-1])
+    merged = np.hstack([np.broadcast_to(e, (n_rows, e.shape[-1])) for e in edges])
+    merged.sort(axis=1)
+    halves, middles = np.diff(merged) / 2, (merged[:, 1:] + merged[:, :-1]) / 2
+    nodes = np.hstack([middles - halves / np.sqrt(3), middles + halves / np.sqrt(3)])
+    return nodes, np.tile(halves, 2)
