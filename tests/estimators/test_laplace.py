@@ -225,16 +225,25 @@ def test_the_default_classifier_is_near_the_exact_one(rng):
     [
         ("negative_binomial", {"dispersion": 0.3}),
         ("gamma", {"dispersion": 0.3}),
-        ("tweedie", {"dispersion": 1.0, "power": 1.5}),
-        ("student_t", {"dispersion": 0.1, "degrees_of_freedom": 4.0}),
+        ("tweedie", {"dispersion": 2.0, "power": 1.25}),
+        ("student_t", {"dispersion": 0.4, "degrees_of_freedom": 2.0}),
     ],
 )
-def test_parameters_are_recovered(name, truth):
-    X, y, *_ = simulated(name, 1500)
+def test_parameters_are_recovered(name, truth, rng):
+    X, y, _, latent = simulated(name, 1500)
+    # For these two, `simulated` draws at the optimiser's starts, which proves nothing.
+    if name == "tweedie":
+        y = rng.gamma(
+            3 * rng.poisson(np.exp(0.75 * latent) / 1.5), np.exp(0.25 * latent) / 2
+        )
+    elif name == "student_t":
+        y = latent + 0.4**0.5 * rng.standard_t(2, len(y))
     gp = Generalized(
         C() * Matern(), likelihood=name, covariates=[2], n_neighbors=15
     ).fit(X, y)
     assert gp.likelihood_params_ == pytest.approx(truth, rel=0.25)
+    if name == "tweedie":  # whose whole range is within a factor of two
+        assert gp.likelihood_params_["power"] == pytest.approx(truth["power"], abs=0.04)
     assert abs(gp.coef_[0] - 0.5) < 3 * gp.coef_cov_[1, 1] ** 0.5
     assert abs(gp.kernel_.theta[1] - np.log(0.3)) < 3 * gp.theta_cov_[1, 1] ** 0.5 < 1.5
     assert "likelihood.dispersion" in gp.summary()
