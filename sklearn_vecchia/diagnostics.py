@@ -73,6 +73,12 @@ def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
         That of the row's own response, so with its weight, its exposure and its known
         noise. A classifier gives that of the probability.
 
+    Notes
+    -----
+    The functions in `metrics` take these as the moments of a normal distribution, which
+    suits the regressor. Give a classifier's `mean` to scikit-learn's reliability diagram
+    or log loss. Judge counts and amounts on held-out rows, with `metrics.get_scorer`.
+
     Examples
     --------
     >>> import numpy as np
@@ -107,7 +113,8 @@ def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     Returns
     -------
     excess : ndarray of shape (n_queries,)
-        0 is as good as the exact model, and 1 is twice its error.
+        0 is as good as the exact model, and 1 is twice its error. With more than two
+        classes, it is the largest among the fields; pass one of `estimators_` for each.
 
     Examples
     --------
@@ -123,13 +130,19 @@ def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     >>> print(excess_error(gp.fit(X, y), [[0.5]]).round())
     [2.]
     """
-    model = estimator._fitted_model()
-    coordinates = model.data.roles.coordinates(estimator._queries(X))
-    with estimator._running() as backend:
-        own, exact = model.errors(
-            coordinates, estimator.n_neighbors_predict, backend, effort=4
+    fields = estimator._fields()
+    queries = fields[0]._queries(X)
+    return np.max([_excess_of_field(field, queries) for field in fields], axis=0)
+
+
+def _excess_of_field(field: BaseVecchia, queries: Floats) -> Floats:
+    model = field._fitted_model()
+    coordinates = model.data.roles.coordinates(queries)
+    with field._running() as backend:
+        approximate, exact = model.errors(
+            coordinates, field.n_neighbors_predict, backend, effort=4
         )
-    return np.sqrt((own + 1e-300) / (exact + 1e-300)) - 1
+    return np.sqrt((approximate + 1e-300) / (exact + 1e-300)) - 1
 
 
 @validate_params(

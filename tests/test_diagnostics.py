@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    Classifier,
     Vecchia,
     conditioning_sets,
     differences,
@@ -19,6 +20,7 @@ from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from sklearn_vecchia.diagnostics import (
+    excess_error,
     group_statistics,
     kl_divergence,
     relative_efficiency,
@@ -136,6 +138,22 @@ def test_pooled_repeats_are_judged_as_they_are_fitted(rng):
     assert kl_divergence(few, X) == pytest.approx(
         dense.log_marginal_likelihood() - few.log_marginal_likelihood()
     )
+
+
+@pytest.mark.parametrize("multi_class", ["one_vs_rest", "one_vs_one"])
+def test_the_excess_error_of_many_classes_is_that_of_the_worst_field(multi_class, rng):
+    X, queries = rng.random((90, 2)), rng.random((6, 2))
+    y = rng.integers(0, 3, 90)
+    settings = {"optimizer": None, "approximation_tol": None, "n_neighbors": 2}
+    gp = Classifier(9 * Matern(0.3), n_neighbors_predict=2, **settings)
+    if multi_class == "one_vs_rest":
+        contests = [(X, y == label) for label in range(3)]
+    else:
+        contests = [(X[y != label], y[y != label]) for label in range(3)]
+    apart = [excess_error(gp.fit(*contest), queries) for contest in contests]
+    gp.set_params(multi_class=multi_class).fit(X, y)
+    assert np.max(apart) > 0.05
+    assert_allclose(excess_error(gp, queries), np.max(apart, axis=0), atol=1e-6)
 
 
 def test_an_unfitted_default_kernel_is_not_passed_off_as_the_model(rng):
