@@ -1,4 +1,8 @@
-"""Scores for Gaussian predictions, which judge the uncertainty as well as the mean."""
+"""Scores that judge the uncertainty of predictions as well as their mean.
+
+The functions take a mean and a standard deviation as those of a normal distribution. For
+counts and amounts use `get_scorer`, which asks the estimator for the real distribution.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,13 +11,16 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erf, ndtri
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._compiled.jit import Flags, Floats
 from ._input.arrays import read_errors, read_per_row
+from ._model import normal_scores
+from ._model.families import scores as response_scores
+from ._model.families.predictive import Predictive
 from ._sklearn import AcceptsSampleWeight, Interval, StrOptions, validate_params
+from ._validation import HeldOut, mean_and_std, refuse_labels
 
 __all__ = [
     "crps",
@@ -49,7 +56,7 @@ def crps(y_true: ArrayLike, y_mean: ArrayLike, y_std: ArrayLike) -> float:
     >>> round(crps([0.0, 1.0], [0.0, 0.0], [1.0, 1.0]), 3)
     0.418
     """
-    return float(np.mean(_crps(*read_errors(y_true, y_mean, y_std))))
+    return float(np.mean(normal_scores.crps(*_errors_and_std(y_true, y_mean, y_std))))
 
 
 def negative_log_predictive_density(
@@ -69,7 +76,9 @@ def negative_log_predictive_density(
     score : float
         The mean over all entries, in nats.
     """
-    return float(-np.mean(_log_densities(*read_errors(y_true, y_mean, y_std))))
+    return float(
+        -np.mean(normal_scores.log_densities(*_errors_and_std(y_true, y_mean, y_std)))
+    )
 
 
 @validate_params(_LEVEL, prefer_skip_nested_validation=True)
@@ -92,8 +101,8 @@ def interval_coverage(
     coverage : float
         From 0 to 1.
     """
-    errors, std = read_errors(y_true, y_mean, y_std)
-    return float(np.mean(_are_covered(errors, std, level)))
+    errors, std = _errors_and_std(y_true, y_mean, y_std)
+    return float(np.mean(normal_scores.are_covered(errors, std, level)))
 
 
 @validate_params(_LEVEL, prefer_skip_nested_validation=True)
@@ -119,40 +128,32 @@ def interval_score(
     score : float
         The mean over all entries, in the units of `y`.
     """
-    errors, std = read_errors(y_true, y_mean, y_std)
-    return float(np.mean(_interval_scores(errors, std, level)))
+    errors, std = _errors_and_std(y_true, y_mean, y_std)
+    return float(np.mean(normal_scores.interval_scores(errors, std, level)))
 
 
-def _crps(errors: Floats, std: Floats) -> Floats:
-    z = _standardized(errors, std)
-    spread = (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
-    return errors * erf(z / np.sqrt(2)) + std * spread
-
-
-def _log_densities(errors: Floats, std: Floats) -> Floats:
-    if not std.all():
-        raise ValueError(
-            "y_std holds a zero, which has no density. Predict with noise, or use crps."
-        )
-    return -(_standardized(errors, std) ** 2) / 2 - np.log(std * np.sqrt(2 * np.pi))
-
-
-def _are_covered(errors: Floats, std: Floats, level: float) -> Flags:
-    return np.abs(errors) <= ndtri((1 + level) / 2) * std
-
-
-def _interval_scores(errors: Floats, std: Floats, level: float) -> Floats:
-    half_widths = ndtri((1 + level) / 2) * std
-    misses = np.maximum(np.abs(errors) - half_widths, 0.0)
-    return 2 * half_widths + 2 / (1 - level) * misses
+def _errors_and_std(y_true: Any, y_mean: Any, y_std: Any) -> tuple[Floats, Floats]:
+    refuse_labels(y_true, y_mean, y_std)
+    return read_errors(y_true, y_mean, y_std)
 
 
 # Each gives a score per entry, and higher is better.
 _SCORES: dict[str, Callable[[Floats, Floats, float], Floats | Flags]] = {
-    "neg_crps": lambda errors, std, _: -_crps(errors, std),
-    "log_predictive_density": lambda errors, std, _: _log_densities(errors, std),
-    "interval_coverage": _are_covered,
-    "neg_interval_score": lambda *arguments: -_interval_scores(*arguments),
+    "neg_crps": lambda errors, std, _: -normal_scores.crps(errors, std),
+    "log_predictive_density": lambda errors, std, _: normal_scores.log_densities(
+        errors, std
+    ),
+    "interval_coverage": normal_scores.are_covered,
+    "neg_interval_score": lambda *arguments: -normal_scores.interval_scores(*arguments),
+}
+# The same, under the generalised regressor's distributions.
+_RESPONSE_SCORES: dict[str, Callable[[Predictive, Floats, float], Floats]] = {
+    "neg_crps": lambda predictive, y, _: -response_scores.crps(predictive, y),
+    "log_predictive_density": lambda predictive, y, _: predictive.log_density(y),
+    "interval_coverage": response_scores.coverage,
+    "neg_interval_score": lambda *arguments: (
+        -response_scores.interval_scores(*arguments)
+    ),
 }
 
 
@@ -162,7 +163,10 @@ _SCORES: dict[str, Callable[[Floats, Floats, float], Floats | Flags]] = {
 def get_scorer(name: str, *, level: float = 0.95) -> "_Scorer":
     """Return a scorer for the `scoring` argument of searches and cross-validation.
 
-    It works on any estimator, or pipeline, whose `predict` takes ``return_std=True``.
+    It works on any regressor, or pipeline, whose `predict` takes ``return_std=True``.
+    A :class:`~sklearn_vecchia.VecchiaGeneralizedRegressor` is judged by its predictive
+    distribution, and any other by a normal one. For a classifier, use scikit-learn's
+    "neg_log_loss" or "neg_brier_score".
 
     Parameters
     ----------
@@ -181,6 +185,10 @@ def get_scorer(name: str, *, level: float = 0.95) -> "_Scorer":
 
     Notes
     -----
+    A count, or an amount of exactly zero, has a probability, which stands for its density.
+    It counts as covered by the part of that probability that lies inside the interval, so
+    a correct model's coverage is `level`. A binomial share gets its trials' mean score.
+
     A search passes its `sample_weight` on to this scorer as it does to scikit-learn's
     own. With metadata routing, ask for that with
     ``scorer.set_score_request(sample_weight=True)``; by default the rows weigh the same.
@@ -216,19 +224,25 @@ class _Scorer(AcceptsSampleWeight):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
     ) -> float:
-        mean, std = _mean_and_std(estimator, X)
-        scores = _SCORES[self.name](*read_errors(y, mean, std), self.level)
+        scores = self._row_scores(estimator, X, y)
         if sample_weight is None:
             return float(np.mean(scores))
-        weights = read_per_row(sample_weight, len(mean), "sample_weight")
+        weights = read_per_row(sample_weight, len(scores), "sample_weight")
         if not weights.any():
             raise ValueError(
                 "sample_weight is zero on every row, so there is nothing to score."
             )
-        row_scores = scores.reshape(len(mean), -1).mean(axis=1)
-        return float(
-            np.average(row_scores, weights=np.broadcast_to(weights, len(mean)))
-        )
+        return float(np.average(scores, weights=np.broadcast_to(weights, len(scores))))
+
+    def _row_scores(self, estimator: Any, X: ArrayLike, y: ArrayLike) -> Floats:
+        if (held_out := HeldOut.of(estimator, X, y)) is not None:
+            score = _RESPONSE_SCORES[self.name]
+            return held_out.scores(
+                lambda predictive, responses: score(predictive, responses, self.level)
+            )
+        mean, std = mean_and_std(estimator, X)
+        scores = _SCORES[self.name](*read_errors(y, mean, std), self.level)
+        return scores.reshape(len(mean), -1).mean(axis=1)
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing should pass weights to this scorer.
@@ -270,13 +284,3 @@ class _Scorer(AcceptsSampleWeight):
 
     def __repr__(self) -> str:
         return f"get_scorer({self.name!r}, level={self.level})"
-
-
-def _mean_and_std(estimator: Any, X: Any) -> tuple[Any, Any]:
-    # A fitted search's own `predict` takes no options.
-    return getattr(estimator, "best_estimator_", estimator).predict(X, return_std=True)
-
-
-def _standardized(errors: Floats, std: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return np.clip(errors / np.maximum(std, np.finfo(float).tiny), -1e150, 1e150)

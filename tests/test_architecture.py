@@ -15,7 +15,7 @@ LAYERS = [
     ["_compiled.covariance", "_compiled.spatial"],
     ["_compiled.algebra"],
     ["_input", "_spatial", "_algebra", "exceptions"],
-    ["kernels", "ordering", "neighbors", "grouping", "metrics", "datasets"],
+    ["kernels", "ordering", "neighbors", "grouping", "datasets"],
     ["_covariance"],
     ["_model"],
     ["_structure"],
@@ -23,6 +23,8 @@ LAYERS = [
     ["_fitting", "_prediction"],
     ["_refinement", "_selection"],
     ["_estimators"],
+    ["_validation"],
+    ["metrics"],
     ["diagnostics", "grids", "plot"],
 ]
 RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

@@ -65,10 +65,12 @@ def assumed_names(page):
         case "data":
             gp = Vecchia(noisy_matern(), covariates=["elevation"]).fit(frame, y)
             names |= {"gp": gp, "X": frame, "frame": frame}
-        case "responses":
+        case "responses" | "workflow":
             plots, lines = X.assign(rain=covariate), X.assign(hooks=1 + covariate)
             catch = rng.poisson(rng.gamma(3, lines["hooks"] * np.exp(y - 3)))
-            names |= {"plots": plots, "species": y > 3, "cells": plots[:9]}
+            names |= {"plots": plots, "species": y > 3}
+            if page.stem == "responses":
+                names["cells"] = plots[:9]
             names |= {"lines": lines, "catch": catch, "new_lines": lines[:9]}
     return names
 

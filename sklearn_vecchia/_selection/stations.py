@@ -14,9 +14,9 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._compiled.jit import Floats, Integers
 from .._covariance.geometry import Metric
 from .._model.dataset import Dataset
+from .._model.normal_scores import crps
 from .._structure.repeats import distinct_rows
 from .._structure.sample import dense_patches
-from ..metrics import crps
 
 # Fits a dataset with a fixed kernel, and gives means and variances at some coordinates.
 Predict: TypeAlias = Callable[[Dataset, Kernel, Floats], tuple[Floats, Floats]]
@@ -69,4 +69,4 @@ class StationFolds:
                 dataset.coordinates[is_held],
             )
         stds = np.sqrt(variances)[:, None]
-        return crps(dataset.residuals, means, np.broadcast_to(stds, means.shape))
+        return float(np.mean(crps(dataset.residuals - means, stds)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -14,9 +15,13 @@ from .._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
 from .._estimators.wrappers import Unwrapped
 from .._input.tables.containers import in_kind, in_memory
 from .._input.tables.table import RawTable
+from .._model.families.scores import coverage
 from .._public import StoredByPublicName
-from ..metrics import _mean_and_std, interval_coverage
+from .._validation import HeldOut, mean_and_std
+from ..metrics import interval_coverage
 from ._common import axes_or_new, two_features
+
+_LEVELS = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
 
 
 @dataclass(eq=False, repr=False)
@@ -137,7 +142,8 @@ class PredictionMapDisplay(StoredByPublicName):
 class CalibrationDisplay(StoredByPublicName):
     """How often held-out values fall in their intervals, against how often they should.
 
-    A curve below the diagonal means that the model is too sure of itself.
+    A curve below the diagonal means that the model is too sure of itself. For classes,
+    use the reliability diagram of :class:`sklearn.calibration.CalibrationDisplay`.
 
     Parameters
     ----------
@@ -172,10 +178,14 @@ class CalibrationDisplay(StoredByPublicName):
     ) -> Self:
         """Predict held-out rows, and draw their coverage.
 
+        A :class:`~sklearn_vecchia.VecchiaGeneralizedRegressor` is judged by its predictive
+        distribution. A count, or an amount of exactly zero, is inside by the part of its
+        probability that is, so a correct model lies on the diagonal.
+
         Parameters
         ----------
         estimator : estimator or pipeline
-            Anything whose `predict` takes ``return_std=True``.
+            Any regressor whose `predict` takes ``return_std=True``.
         X : array-like of shape (n_samples, n_features)
             Rows that the fit did not see.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
@@ -190,7 +200,13 @@ class CalibrationDisplay(StoredByPublicName):
         display : CalibrationDisplay
             The numbers and the figure.
         """
-        return cls.from_predictions(y, *_mean_and_std(estimator, X), name=name, ax=ax)
+        held_out = HeldOut.of(estimator, X, y)
+        if held_out is None:
+            return cls.from_predictions(
+                y, *mean_and_std(estimator, X), name=name, ax=ax
+            )
+        inside = held_out.scores(partial(coverage, level=_LEVELS[:, None]))
+        return cls(_LEVELS.copy(), inside.mean(axis=1), name).plot(ax)
 
     @classmethod
     def from_predictions(
@@ -203,6 +219,8 @@ class CalibrationDisplay(StoredByPublicName):
         ax: Any = None,
     ) -> Self:
         """Draw the coverage of predictions, such as those of `diagnostics.leave_one_out`.
+
+        They are taken as normal. For counts and amounts, use `from_estimator`.
 
         Parameters
         ----------
@@ -220,11 +238,10 @@ class CalibrationDisplay(StoredByPublicName):
         display : CalibrationDisplay
             The numbers and the figure.
         """
-        levels = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
-        coverage = [
-            interval_coverage(y_true, y_mean, y_std, level=level) for level in levels
+        shares = [
+            interval_coverage(y_true, y_mean, y_std, level=level) for level in _LEVELS
         ]
-        return cls(levels, np.array(coverage), name).plot(ax)
+        return cls(_LEVELS.copy(), np.array(shares), name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the curve.
@@ -259,6 +276,6 @@ def _mapped(estimator: Any, X: Any, target: int) -> tuple[Floats, Floats]:
         moments = steps.last._mean_and_std(steps.transform(X), include_noise=False)
         target = target if steps.last.n_classes_ > 2 else 0
     else:
-        moments = _mean_and_std(estimator, X)
-    mean, std = (np.reshape(own, (len(X), -1)) for own in moments)
+        moments = mean_and_std(estimator, X)
+    mean, std = (np.reshape(moment, (len(X), -1)) for moment in moments)
     return mean[:, target], std[:, target]
