@@ -1,7 +1,6 @@
 """The classifier: a latent field for two classes, and several such for more."""
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +18,6 @@ from ..._input.arrays import unchanged_on_failure
 from ..._input.labels import read_labels
 from ..._input.tables.table import Table
 from ..._model.families import FAMILIES
-from ..._model.families.links import LOGIT
 from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions, without_callbacks
 from ..base import copied_on_read
@@ -30,14 +28,23 @@ from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
 from . import probabilities
 from .base import CONSTRAINTS, BaseLaplace
+from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
+from .contests import Contest, class_totals, contests_of, winners
+from .probabilities import Moments
 
 _MOST_ROWS_SIDE_BY_SIDE = 100_000
-_NO_PROBABILITIES = "one_vs_one gives no probabilities. Use multi_class='one_vs_rest'."
+_NO_PROBABILITIES = (
+    "one_vs_one gives no probabilities. Fit with multi_class='one_vs_rest'."
+)
 
 
 def _has_probabilities(classifier: Any) -> bool:
-    is_binary = len(getattr(classifier, "classes_", [0, 1])) == 2
-    if classifier.multi_class == "one_vs_one" and not is_binary:
+    # Once there are fields, they decide: `multi_class` may have been changed since.
+    if classifier.__sklearn_is_fitted__():
+        is_pairwise = classifier.n_classes_ > 2 and classifier._is_pairwise
+    else:
+        is_pairwise = classifier.multi_class == "one_vs_one"
+    if is_pairwise:
         raise AttributeError(_NO_PROBABILITIES)
     return True
 
@@ -58,6 +65,11 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
     multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
         With more than two classes, fit a field for each class, or for each pair. Pairs
         give no probabilities.
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies each class's predicted probability by its weight, and normalises. A dict
+        maps labels to positive numbers, with 1 for any left out. "balanced" is one over
+        the class's total `sample_weight`. The fields are estimated without it, so it does
+        not change the fitted attributes, `estimators_` or `latent_mean_and_variance`.
     n_neighbors : int or increasing sequence of int, default=30
         The least size of the latent field's conditioning sets. A sequence fits in stages.
     ordering : str or ordering object, default="maxmin"
@@ -145,17 +157,23 @@ default="fisher_scoring"
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "multi_class": [StrOptions({"one_vs_rest", "one_vs_one"})]
+        "multi_class": [StrOptions({"one_vs_rest", "one_vs_one"})],
+        "class_weight": [dict, StrOptions({"balanced"}), None],
     }
     exposure: ClassVar[None] = None
     classes_ = copied_on_read("classes_")
     estimators_: list[Self]
+    # These defaults serve stored models and subclasses that are older than `class_weight`.
+    class_weight: dict[Any, float] | str | None = None
+    _log_class_weights: Floats | None = None
+    _is_pairwise = False
 
     def __init__(
         self,
         kernel: Kernel | None = None,
         *,
         multi_class: str = "one_vs_rest",
+        class_weight: dict[Any, float] | str | None = None,
         n_neighbors: int | Sequence[int] = 30,
         ordering: Any = "maxmin",
         neighbors: Any = "nearest",
@@ -176,6 +194,7 @@ default="fisher_scoring"
     ) -> None:
         self.kernel = kernel
         self.multi_class = multi_class
+        self.class_weight = class_weight
         self.n_neighbors = n_neighbors
         self.ordering = ordering
         self.neighbors = neighbors
@@ -206,7 +225,8 @@ default="fisher_scoring"
         y : array-like of shape (n_samples,)
             Labels: numbers, text or truth values.
         sample_weight : float or array-like of shape (n_samples,), default=None
-            How many times each row counts. 0 drops it.
+            How many times each row counts. 0 drops it. To favour a class, use
+            `class_weight` instead.
 
         Returns
         -------
@@ -229,6 +249,7 @@ default="fisher_scoring"
                     f"{classes.tolist()[0]!r}."
                 )
             self.classes_, self.n_classes_ = classes, len(classes)
+            self._weigh_classes(labels, weights, np.zeros(len(classes)))
             if len(classes) == 2:
                 self._fit_binary(table, (labels == classes[1]) * 1.0, weights, watcher)
             else:
@@ -247,7 +268,7 @@ default="fisher_scoring"
         The first call is `fit`, and needs rows of every class. Later ones cost and give
         what one fit to all rows would, with `kernel_` and ``optimizer=None``.
         As in the regressor, a column that varies for the first time has the kernel
-        estimated again.
+        estimated again. ``class_weight="balanced"`` counts all rows so far.
 
         Parameters
         ----------
@@ -292,6 +313,8 @@ default="fisher_scoring"
                     f"y has the new class(es) {sorted(unknown)}, for which there is no "
                     "kernel to keep. Call fit with all rows."
                 )
+            fitted = [field._outcomes for field in self._fields()]
+            self._weigh_classes(labels, weights, class_totals(self._contests(), fitted))
             if self.n_classes_ == 2:
                 self._update_field(table, (labels == self.classes_[1]) * 1.0, weights)
                 return
@@ -299,12 +322,18 @@ default="fisher_scoring"
                 weights > 0, self.estimators_[0]._model.data.kinds
             )
 
-            def update(index: int, is_own: Floats, own_weights: Floats) -> Any:
+            def update(index: int, targets: Floats, row_weights: Floats) -> Any:
                 part = self.estimators_[index]._snapshot(self.backend)
-                part._update_field(table, is_own, own_weights, shares_codes=True)
+                part._update_field(table, targets, row_weights, shares_codes=True)
                 return part
 
             self._fit_contests(labels, weights, update, watcher)
+
+    def _weigh_classes(self, labels: Any, weights: Floats, earlier: Floats) -> None:
+        """Resolve `class_weight`, given new rows and each class's total before them."""
+        classes = self.classes_
+        totals = earlier + [weights[labels == label].sum() for label in classes]
+        self._log_class_weights = read_class_weight(self.class_weight, classes, totals)
 
     def _fit_binary(
         self, table: Table, is_second: Floats, weights: Floats, watcher: Watcher
@@ -323,11 +352,12 @@ default="fisher_scoring"
         if self.copy_X_train:
             table = table._replace(values=table.values.copy())
 
-        def fit(index: int, is_own: Floats, own_weights: Floats) -> Any:
+        def fit(index: int, targets: Floats, row_weights: Floats) -> Any:
             binary = without_callbacks(clone(self)).set_params(
                 copy_X_train=False, random_state=seeds[index]
             )
-            binary._fit_binary(table, is_own, own_weights, watcher.unheard())
+            binary.class_weight = None  # its labels are 0 and 1, not the user's
+            binary._fit_binary(table, targets, row_weights, watcher.unheard())
             for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
                 setattr(binary, name, getattr(self, name))
             binary.classes_, binary.n_classes_ = np.arange(2), 2
@@ -335,11 +365,8 @@ default="fisher_scoring"
 
         self._fit_contests(labels, weights, fit, watcher)
 
-    def _contests(self) -> list[tuple[Any, Any]]:
-        """List each field's rival, or None for all others, and its own class."""
-        if self._is_pairwise:
-            return list(combinations(self.classes_, 2))
-        return [(None, own) for own in self.classes_]
+    def _contests(self) -> list[Contest]:
+        return contests_of(self.n_classes_, self._is_pairwise)
 
     def _fit_contests(
         self,
@@ -351,10 +378,9 @@ default="fisher_scoring"
         contests = self._contests()
 
         def fit_one(index: int) -> Any:
-            rival, own = contests[index]
-            is_used = (labels == own) | (labels == rival) if self._is_pairwise else True
+            outcomes = contests[index].outcomes(self.classes_, labels, weights)
             with watcher.task("field"):
-                return fit(index, (labels == own) * 1.0, weights * is_used)
+                return fit(index, *outcomes)
 
         # Much of one fit is serial, so several share the threads better.
         is_followed = self.verbose or watcher.context is not None
@@ -387,19 +413,10 @@ default="fisher_scoring"
         labels : ndarray of shape (n_queries,)
             Members of `classes_`.
         """
-        chances = np.array([LOGIT.moments(*own)[0] for own in self._all_moments(X)])
-        if self.n_classes_ == 2:
-            return self.classes_[(chances[0] > 0.5).astype(int)]
-        if not self._is_pairwise:
-            return self.classes_[chances.argmax(axis=0)]
-        # The summed probabilities are too small to do more than break a tie in votes.
-        votes = np.zeros((self.n_classes_, chances.shape[1]))
-        for (first, second), chance in zip(
-            combinations(range(self.n_classes_), 2), chances, strict=True
-        ):
-            votes[first] += (chance <= 0.5) + (1 - chance) / self.n_classes_
-            votes[second] += (chance > 0.5) + chance / self.n_classes_
-        return self.classes_[votes.argmax(axis=0)]
+        log_odds = self._log_odds(self._all_moments(X))
+        if self.n_classes_ == 2 or self._is_pairwise:
+            return self.classes_[winners(self.n_classes_, log_odds)]
+        return self.classes_[log_odds.argmax(axis=1)]
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: ArrayLike) -> Floats:
@@ -415,7 +432,12 @@ default="fisher_scoring"
         probabilities : ndarray of shape (n_queries, n_classes)
             In the order of `classes_`.
         """
-        chances = probabilities.expected(self._all_moments(X))
+        moments = self._all_moments(X)
+        if self._log_class_weights is None:
+            chances = probabilities.expected(moments)
+        else:
+            log_odds = self._log_odds(moments)
+            chances = expit(log_odds[:, 0] if self.n_classes_ == 2 else log_odds)
         return chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])
 
     @available_if(_has_probabilities)
@@ -444,6 +466,9 @@ default="fisher_scoring"
         fields, state = self._fields(), check_random_state(random_state)
         queries = fields[0]._queries(X)
         draws = [field._latent_draws(queries, n_samples, state) for field in fields]
+        if self._log_class_weights is not None:
+            moments = [field._latent_moments(queries) for field in fields]
+            draws = moved(draws, moments, self._weighted(moments))
         if self.n_classes_ == 2:
             return expit(np.stack([-draws[0], draws[0]], axis=1))
         return probabilities.of_values(draws)
@@ -491,14 +516,14 @@ default="fisher_scoring"
         return float(
             np.mean(
                 [
-                    field.log_marginal_likelihood(own, False, clone_kernel)
-                    for field, own in pairs
+                    field.log_marginal_likelihood(values, False, clone_kernel)
+                    for field, values in pairs
                 ]
             )
         )
 
     def latent_mean_and_variance(self, X: ArrayLike) -> tuple[Floats, Floats]:
-        """Predict the log-odds of the second of two classes.
+        """Predict the log-odds of the second of two classes, before any `class_weight`.
 
         Parameters
         ----------
@@ -530,10 +555,7 @@ default="fisher_scoring"
         """
         if len(fields := self._fields()) == 1:
             return super().summary()
-        titles = [
-            f"{own} against {'the rest' if rival is None else rival}"
-            for rival, own in self._contests()
-        ]
+        titles = [contest.title(self.classes_) for contest in self._contests()]
         return joined(titles, [field.summary() for field in fields])
 
     def _fields(self) -> list[Self]:
@@ -550,17 +572,30 @@ default="fisher_scoring"
                 setattr(part, name, getattr(self, name))
         return self.estimators_
 
-    def _all_moments(self, X: ArrayLike) -> list[tuple[Floats, Floats]]:
+    def _all_moments(self, X: ArrayLike) -> Moments:
         fields = self._fields()
         queries = fields[0]._queries(X)
         return [field._latent_moments(queries) for field in fields]
+
+    def _log_odds(self, moments: Moments) -> Floats:
+        """Return each contest's predictive log-odds, under any class weights."""
+        log_weights = self._log_class_weights
+        if log_weights is None:
+            log_weights = np.zeros(self.n_classes_)
+        return weighted_log_odds(moments, self._contests(), log_weights)
+
+    def _weighted(self, moments: Moments) -> Moments:
+        """Shift the fields, so that they average to the weighted probabilities."""
+        if self._log_class_weights is None:
+            return moments
+        return shifted(moments, self._log_odds(moments))
 
     def _require_means(self) -> None:
         if len(self._fields()) > 1 and self._is_pairwise:
             raise ValueError(_NO_PROBABILITIES)
 
     def _mean_and_std(self, X: ArrayLike, include_noise: bool) -> tuple[Floats, Floats]:
-        return probabilities.mean_and_std(self._all_moments(X))
+        return probabilities.mean_and_std(self._weighted(self._all_moments(X)))
 
     def _draws(
         self, X: ArrayLike, n_samples: int, random_state: Any, include_noise: bool
@@ -573,8 +608,13 @@ default="fisher_scoring"
 
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         moments = [field._latent_moments(queries) for field in self._fields()]
-        mean = regions.average(probabilities.expected(moments))
-        return mean, self._std_of_averages(queries, regions, probabilities.of_values)
+        weighted = self._weighted(moments)
+
+        def respond(draws: list[Floats]) -> Floats:
+            return probabilities.of_values(moved(draws, moments, weighted))
+
+        mean = regions.average(probabilities.expected(weighted))
+        return mean, self._std_of_averages(queries, regions, respond)
 
     def _snapshot(self, backend: str) -> Self:
         twin = super()._snapshot(backend)
@@ -584,7 +624,7 @@ default="fisher_scoring"
 
     def _left_out(self) -> tuple[Floats, Floats]:
         moments = [field._latent_left_out() for field in self._fields()]
-        return probabilities.mean_and_std(moments)
+        return probabilities.mean_and_std(self._weighted(moments))
 
     def _fitted_model(self) -> Model:
         if hasattr(self, "estimators_"):
@@ -593,6 +633,16 @@ default="fisher_scoring"
             )
         super()._fitted_model()
         return self._model
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if isinstance(self.class_weight, dict):
+            # skops reads the key False back as True. As keys, 0 and 1 are equal to them.
+            state["class_weight"] = {
+                int(label) if isinstance(label, bool | np.bool_) else label: weight
+                for label, weight in self.class_weight.items()
+            }
+        return state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model") or hasattr(self, "estimators_")

@@ -299,18 +299,19 @@ default="fisher_scoring"
             )
         mean, variance = self._moments_with_exposure(X)
         family, shapes = self._outcomes.family, self._model.parameters.shapes
-        found, rows = np.zeros((len(mean), levels.size)), np.flatnonzero(mean > -np.inf)
+        values = np.zeros((len(mean), levels.size))
+        exposed = np.flatnonzero(mean > -np.inf)
 
         def fill(span: slice) -> None:
-            own = rows[span]
+            rows = exposed[span]
             for index, level in enumerate(levels.ravel()):
-                found[own, index] = quantile(
-                    family, shapes, mean[own], variance[own], level
+                values[rows, index] = quantile(
+                    family, shapes, mean[rows], variance[rows], level
                 )
 
         with self._running():
-            collect(THREADS, fill, spans(len(rows), _QUERIES_PER_CHUNK))
-        return found.reshape(len(mean), *levels.shape)
+            collect(THREADS, fill, spans(len(exposed), _QUERIES_PER_CHUNK))
+        return values.reshape(len(mean), *levels.shape)
 
     def sample_y(
         self,

@@ -8,6 +8,10 @@ from scipy.special import expit, log_expit, ndtri, softmax
 from ..._compiled.jit import Floats
 from ..._model.families.links import LOGIT
 
+Moments = Sequence[tuple[Floats, Floats]]  # each field's means and variances, by query
+LEAST_CHANCE = (
+    1e-300  # near the smallest float, so that ratios and logarithms are finite
+)
 _N_DRAWS = 200
 
 
@@ -18,25 +22,25 @@ def of_values(latent: Sequence[Floats]) -> Floats:
     return softmax(log_expit(np.stack(latent, axis=1)), axis=1)
 
 
-def expected(moments: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """Average over each field's normal law, given by its means and variances."""
-    chances = np.column_stack([LOGIT.moments(*own)[0] for own in moments])
+def expected(moments: Moments) -> Floats:
+    """Average over each field's normal distribution."""
+    chances = np.column_stack([LOGIT.moments(*field)[0] for field in moments])
     if len(moments) == 1:
         return chances[:, 0]
-    chances = np.maximum(chances, 1e-300)
+    chances = np.maximum(chances, LEAST_CHANCE)
     return chances / chances.sum(axis=1, keepdims=True)
 
 
-def mean_and_std(moments: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+def mean_and_std(moments: Moments) -> tuple[Floats, Floats]:
     """Do as `expected`, with standard deviations."""
     if len(moments) == 1:
         mean, variance = LOGIT.moments(*moments[0])
         return mean, np.sqrt(variance)
-    # Normalising couples the fields, so their laws are sampled, by a Latin hypercube.
+    # Normalising couples the fields, so they are sampled, by a Latin hypercube.
     strata = np.tile(ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS), (len(moments), 1))
     normals = np.random.default_rng(0).permuted(strata, axis=1).T
     mean, (centers, variances) = expected(moments), np.swapaxes(moments, 0, 1)
     spreads, squares = np.sqrt(variances), np.zeros_like(mean)
-    for own in normals:
-        squares += (of_values(centers + own[:, None] * spreads) - mean) ** 2
+    for draw in normals:
+        squares += (of_values(centers + draw[:, None] * spreads) - mean) ** 2
     return mean, np.sqrt(squares / _N_DRAWS)
