@@ -31,6 +31,7 @@ from .base import CONSTRAINTS, BaseLaplace
 from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
 from .contests import Contest, class_totals, contests_of, winners
 from .probabilities import Moments
+from .suspicions import warn_of_weights_by_class
 
 _MOST_ROWS_SIDE_BY_SIDE = 100_000
 _NO_PROBABILITIES = (
@@ -331,6 +332,7 @@ default="fisher_scoring"
 
     def _weigh_classes(self, labels: Any, weights: Floats, earlier: Floats) -> None:
         """Resolve `class_weight`, given new rows and each class's total before them."""
+        warn_of_weights_by_class(labels, weights)
         classes = self.classes_
         totals = earlier + [weights[labels == label].sum() for label in classes]
         self._log_class_weights = read_class_weight(self.class_weight, classes, totals)

@@ -26,6 +26,11 @@ from ..data.reading import read_training_table
 from ..model import Model
 from ..parameters import draw_seed
 from .base import CONSTRAINTS, BaseLaplace
+from .suspicions import (
+    warn_of_far_tails,
+    warn_of_missing_trials,
+    warn_of_overdispersion,
+)
 
 _QUERIES_PER_CHUNK = 512
 
@@ -212,7 +217,10 @@ default="fisher_scoring"
             data = OutcomeData.of(self, FAMILIES[self.likelihood], table, *responses)
             if data.family.shapes(1.0):  # a count's noise is known without variation
                 warn_of_constant_targets(data.y)
+            if data.family is FAMILIES["binomial"]:
+                warn_of_missing_trials(*responses)
             self._fit_data(data, watcher)
+            warn_of_overdispersion(self._model)
         return self
 
     def partial_fit(
@@ -243,9 +251,10 @@ default="fisher_scoring"
             return self.fit(X, y, sample_weight)
         with self._fitting(X, y, sample_weight):
             table = self._table(X)
-            self._update_field(
-                table, *_read_responses(y, sample_weight, len(table.values))
-            )
+            responses = _read_responses(y, sample_weight, len(table.values))
+            if self._outcomes.family is FAMILIES["binomial"]:
+                warn_of_missing_trials(*responses)
+            self._update_field(table, *responses)
         return self
 
     def predict(
@@ -270,7 +279,8 @@ default="fisher_scoring"
         y_std : ndarray of shape (n_queries,)
             Only if `return_std`.
         """
-        latent = self._moments_with_exposure(X)
+        queries = self._queries(X)
+        latent = self._moments_for_means(queries, *self._latent_moments(queries))
         family = self._outcomes.family
         mean, variance = family.link.moments(*latent)
         if return_std and include_noise:
@@ -297,7 +307,9 @@ default="fisher_scoring"
             raise ValueError(
                 f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
             )
-        mean, variance = self._moments_with_exposure(X)
+        queries = self._queries(X)
+        mean, variance = self._latent_moments(queries)
+        mean = mean + self._outcomes.offsets(queries)
         family, shapes = self._outcomes.family, self._model.parameters.shapes
         values = np.zeros((len(mean), levels.size))
         exposed = np.flatnonzero(mean > -np.inf)
@@ -356,9 +368,9 @@ default="fisher_scoring"
         self.likelihood_params_ = model.response_parameters()
 
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
-        data, (center, spread) = self._outcomes, self._latent_moments(queries)
-        link, offsets = data.family.link, data.offsets(queries)
-        mean = regions.average(link.moments(center + offsets, spread)[0])
+        link, offsets = self._outcomes.family.link, self._outcomes.offsets(queries)
+        moments = self._moments_for_means(queries, *self._latent_moments(queries))
+        mean = regions.average(link.moments(*moments)[0])
         if link is IDENTITY:
             with self._predicting(include_noise=True) as predictor:
                 return mean, predictor.std_of_averages(queries, regions)
@@ -367,17 +379,19 @@ default="fisher_scoring"
         )
 
     def _left_out(self) -> tuple[Floats, Floats]:
-        data, (center, spread) = self._outcomes, self._latent_left_out()
+        data = self._outcomes
         assert data.weights is not None
-        latent = center + data.offsets(data.X), spread
+        latent = self._moments_for_means(data.X, *self._latent_left_out())
         mean, variance = data.family.link.moments(*latent)
         noise = data.family.noise(*latent, self._model.parameters.shapes) / data.weights
         return mean, np.sqrt(variance + noise)
 
-    def _moments_with_exposure(self, X: ArrayLike) -> tuple[Floats, Floats]:
-        queries = self._queries(X)
-        offsets = self._outcomes.offsets(queries)
-        mean, variance = self._latent_moments(queries)
+    def _moments_for_means(
+        self, rows: Floats, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add the rows' offsets to latent moments, and warn if their means will mislead."""
+        offsets = self._outcomes.offsets(rows)
+        warn_of_far_tails(self._model, mean, variance, offsets)
         return mean + offsets, variance
 
     def __sklearn_tags__(self) -> Tags:
