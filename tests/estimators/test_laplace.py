@@ -128,6 +128,7 @@ def test_each_family_agrees_with_a_dense_fit(name, rng):
         ("gamma", C() * PythonRBF(0.1) + WhiteKernel(0.1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:y looks overdispersed")  # rows are moved
 def test_gradients_agree_with_finite_differences(name, kernel):
     X, y, weights, _ = simulated(name, 150, weighted=True)
     X[100:, :2] = X[:50, :2]
@@ -286,6 +287,7 @@ def test_an_exposure_is_a_weight_on_a_rate(rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:y looks overdispersed")  # a covariate is dropped
 def test_a_pass_that_needed_a_larger_nugget_leaves_no_trace():
     X, y, *_ = simulated("poisson", 1500)
     gp = Generalized(C() * RBF(0.03), optimizer=None, approximation_tol=None)

@@ -180,6 +180,7 @@ def test_bad_data_is_named_and_nothing_is_fitted(gp, rows, y, message):
     assert vars(gp).keys() == vars(clone(gp)).keys()
 
 
+@pytest.mark.filterwarnings("ignore:y looks overdispersed")  # the exposure is made up
 def test_a_row_without_exposure_or_count_is_dropped():
     gp = Generalized(KERNEL, exposure=1, optimizer=None)
     assert len(gp.fit(with_row(X, [1, 0]), with_row(COUNTS, 0)).X_train_) == 299

@@ -139,6 +139,7 @@ def test_parameters_are_recovered(truth, start, n_columns):
     )
 
 
+@pytest.mark.filterwarnings("ignore:y looks overdispersed")  # the field has white noise
 def test_stationary_data_gets_no_basis_and_a_given_size_is_kept():
     X, y, _ = field(800)
     kernel = Vecchia(C() * NonstationaryMatern() + VaryingNoise()).fit(X, y).kernel_
