@@ -262,3 +262,32 @@ def simulated(likelihood, n, weighted=False, shift=0.0, seed=0):
         ),
     }[likelihood]()
     return X, totals / weights, weights, latent
+
+
+def dense_propagation(covariance, log_density, n_nodes=161):
+    """Return EP's log-likelihood, and the values and noise of equivalent Gaussian rows.
+
+    `log_density` maps a row of latent values per response to their log-densities.
+    """
+    grid, step = np.linspace(-8, 8, n_nodes, retstep=True)
+    precision, shift = np.ones(len(covariance)), np.zeros(len(covariance))
+    for _ in range(200):
+        noise, values = 1 / precision, shift / precision
+        inverse = np.linalg.inv(covariance + np.diag(noise))
+        totals = 1 / inverse.diagonal()
+        mean, variance = values - totals * (inverse @ values), totals - noise
+        latent = mean[:, None] + np.sqrt(variance)[:, None] * grid
+        masses = np.exp(log_density(latent) - grid**2 / 2) * step / np.sqrt(2 * np.pi)
+        center = np.average(latent, axis=1, weights=masses)
+        spread = np.average((latent - center[:, None]) ** 2, axis=1, weights=masses)
+        wanted = np.maximum(1 / spread - 1 / variance, 1e-7)
+        change = center * (wanted + 1 / variance) - mean / variance - shift
+        if np.max(np.abs(change) * np.sqrt(spread)) < 1e-6:
+            break
+        precision, shift = precision + 0.7 * (wanted - precision), shift + 0.7 * change
+    of_rows = (
+        np.log(masses.sum(axis=1))
+        + (np.log(totals) + (values - mean) ** 2 / totals) / 2
+    )
+    of_all = np.linalg.slogdet(inverse)[1] - values @ inverse @ values
+    return of_rows.sum() + of_all / 2, values, noise

@@ -22,7 +22,7 @@ from .._refinement.probes import field_moments
 from .._refinement.reference import Reference
 from .._selection.search import Trial
 from .._solvers.factory import solver_for
-from .._solvers.inference.mode import pseudo_observations
+from .._solvers.inference.responses import pseudo_observations
 from .._solvers.information import (
     expected_information,
     simulated_information,
@@ -167,12 +167,15 @@ class Model:
             )
         rows = self.data.dataset_rows
         coordinates = dataset.coordinates[rows]
-        residuals, noise = pseudo_observations(
-            dataset, mode.latent, self.parameters.shapes, rows, self.data.weights
-        )
+        assert dataset.outcomes is not None
+        _, merged_weights, offsets = dataset.outcomes.T
+        gradient, noise = pseudo_observations(dataset, mode, self.parameters.shapes)
+        residuals = mode.latent - offsets + gradient * noise
         values = self.mean.removed_from(
-            np.column_stack([dataset.design[rows], residuals])
+            np.column_stack([dataset.design, residuals])[rows]
         )
+        # Rows that were merged share out their pseudo-observation's weight.
+        noise = (noise * merged_weights)[rows] / self.data.weights
         noise += self.covariance.noise(coordinates) + mode.nugget
         return Readings(coordinates, values, noise)
 
@@ -251,7 +254,7 @@ class Model:
         if mode is None:
             return dataset
         sites, site_of_row = repeats.field_sites(dataset, self.kernel, may_share=True)
-        _, noise = pseudo_observations(dataset, mode.latent, self.parameters.shapes)
+        _, noise = pseudo_observations(dataset, mode, self.parameters.shapes)
         return replace(
             sites, noise=1 / np.bincount(site_of_row, 1 / noise) + mode.nugget
         )

@@ -37,6 +37,7 @@ class Dataset:
     # guesses at the field, from which estimates start.
     family: Family | None = None
     outcomes: Floats | None = None  # (n, 3) its value, weight and offset
+    prior_weights: Floats | None = None  # (n,) of each row in the coefficients' prior
     log_constant: float = 0.0  # that the likelihood lost when equal rows were merged
 
     @classmethod
@@ -128,6 +129,9 @@ class Dataset:
             weights=None if self.weights is None else self.weights[rows],
             scatter=scatter,
             outcomes=None if self.outcomes is None else self.outcomes[rows],
+            prior_weights=None
+            if self.prior_weights is None
+            else self.prior_weights[rows],
         )
 
 

@@ -12,18 +12,27 @@ from .._covariance.geometry import Metric, View
 from .._input.limits import require_memory
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
-from .._structure.approximation import LATENT, RESPONSE, Approximation, Outline
+from .._structure.approximation import (
+    LAPLACE,
+    LATENT,
+    PROPAGATION,
+    RESPONSE,
+    Approximation,
+    Outline,
+)
 from .._structure.repeats import field_sites
 from .._structure.sample import Sample, scattered_and_dense
 from .._structure.steps import DEFAULT_STEPS, Steps
 from .gaussian import GaussianSolver
 from .inference.laplace import LaplaceSolver
+from .inference.propagation import PropagationSolver
 from .interface import Evaluation, Pilot, Solver
 from .parts.cores import Core, LatentCore, ResponseCore
 from .parts.prior import Layout
 from .response.solver import ResponseSolver, solver_on_sample
 
 _CORES: dict[str, type[Core]] = {RESPONSE: ResponseCore, LATENT: LatentCore}
+_INFERENCES = {LAPLACE: LaplaceSolver, PROPAGATION: PropagationSolver}
 MOST_LEVELS = 5000  # whose matrix takes 200 MB, and seconds to invert
 # On the latent core a level is a dense column. These are the caps on inducing points too.
 LINEAR_RANK, ESTIMATION_WORK = 128, 2**32
@@ -57,7 +66,17 @@ def solver_for(
     layout, core = Layout.of(approximation, dataset, kernel), _CORES[approximation.core]
     if dataset.family is None:
         return GaussianSolver(layout, core, backend, guide)
-    return LaplaceSolver(layout, core, backend, guide, start)
+    return _INFERENCES[approximation.inference](layout, core, backend, guide, start)
+
+
+def propagating(solver: Solver, kernel: Kernel, start: Evaluation) -> PropagationSolver:
+    """Put expectation propagation in place of Laplace's approximation."""
+    approximation = replace(solver.approximation, inference=PROPAGATION)
+    layout = Layout.of(approximation, solver.dataset, kernel)
+    guide: Any = solver.guide
+    return PropagationSolver(
+        layout, _CORES[approximation.core], solver.backend, guide, start
+    )
 
 
 def affordable_effects(

@@ -19,11 +19,13 @@ from .posterior import MeanEstimate, Posterior
 
 
 class Mode(NamedTuple):
-    """The most probable latent values, where the response is not Gaussian."""
+    """The centre of the latent values' normal approximation, for other responses."""
 
     latent: Floats  # by row, with the mean and the offset
     effects: Floats
     nugget: float  # that the field needed
+    # (2, n_rows) Each pseudo-observation's g and 1 / w. Laplace's follow from `latent`.
+    matched: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,11 @@ from .._covariance.inducing import Terms
 from .steps import Structure
 
 RESPONSE, LATENT = "response", "latent"  # stored models hold these words
+LAPLACE, PROPAGATION = "laplace", "ep"
+INFERENCE_NAMES = {
+    LAPLACE: "Laplace's approximation",
+    PROPAGATION: "expectation propagation",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,7 @@ class Approximation:
     nugget: float = 0.0
     is_selected: bool = False  # whether neighbours were chosen by what they tell
     is_dense: bool = False
+    inference: str = LAPLACE  # for responses that are not Gaussian
 
     @classmethod
     def dense(cls, n_sites: int) -> Self:

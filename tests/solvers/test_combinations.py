@@ -4,7 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import PythonRBF, dense_factor, differences, noisy_matern, profile
+from helpers import (
+    PythonRBF,
+    dense_factor,
+    dense_propagation,
+    differences,
+    noisy_matern,
+    profile,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.gaussian_process.kernels import (
@@ -76,7 +83,9 @@ def dataset_of(X, response="ml", noise=None, n_targets=2):
     )
 
 
-def solver_of(core, dataset, kernel, n_neighbors, is_induced=False, terms=None):
+def solver_of(
+    core, dataset, kernel, n_neighbors, is_induced=False, terms=None, **parts
+):
     effects = tuple(effect_terms(kernel, 5)) if dataset.n_columns == 5 else ()
     rest = Split.of(kernel, dataset.n_columns, effects).rest
     sites, _ = field_sites(dataset, rest, core == "latent")
@@ -90,6 +99,7 @@ def solver_of(core, dataset, kernel, n_neighbors, is_induced=False, terms=None):
         effects,
         kept_share=0.02 if core == "latent" else 1.0,
         nugget=1e-8 if core == "latent" else 0.0,
+        **parts,
     )
     return solver_for(approximation, dataset, kernel, THREADS)
 
@@ -166,6 +176,52 @@ def test_every_combination_agrees_with_dense_algebra(core, effects, response):
         lambda theta: rough.evaluate(parameters.at(theta)).value, parameters.theta, 1e-3
     )
     assert_allclose(rough.evaluate(parameters, True).gradient, expected, 1e-4, 3e-4)
+
+
+@pytest.mark.parametrize("response", LOG_DENSITIES)
+@pytest.mark.parametrize("effects", ["none", "inducing", "all"])
+@pytest.mark.parametrize("core", ["response", "latent"])
+def test_propagation_agrees_with_dense_sweeps(core, effects, response):
+    (kernel, is_induced), X = EFFECTS[effects], rows_of(N, 0)
+    dataset = replace(dataset_of(X, response), prior_weights=np.full(N, 1 / N))
+    parameters, design = Parameters.of(kernel, dataset), dataset.design
+    y, _, offsets = dataset.outcomes.T
+
+    def prior(rows, terms):
+        return kernel(rows, X) + 49 * terms @ design.T
+
+    def density(latent):
+        function = LOG_DENSITIES[response]
+        return function(y[:, None], offsets[:, None] + latent, *parameters.shapes)
+
+    value, values, noise = dense_propagation(prior(X, design), density)
+    solver = solver_of(core, dataset, kernel, N, is_induced, inference="ep")
+    evaluation = solver.evaluate(parameters, gradient=True)
+    assert evaluation.value == pytest.approx(value, abs=1e-4)
+
+    rows, terms = rows_of(12, 1), np.ones((12, 2))
+    posterior = solver.posterior(parameters, evaluation)
+    queries = Queries(rows, posterior.covariance.metric(rows), terms)
+    moments, _ = predict_pointwise(
+        queries, posterior, NeighborSchedule(N), False, THREADS
+    )
+    cross = prior(rows, terms)
+    weights = np.linalg.solve(prior(X, design) + np.diag(noise), cross.T).T
+    variances = kernel.diag(rows) + 49 * 2 - np.sum(weights * cross, axis=1)
+    assert_allclose(moments.mean[:, 0], weights @ values, atol=1e-3)
+    assert_allclose(moments.variances, variances, rtol=1e-3)
+
+    # One direction checks every entry. The latent core's gradient is its own at any size.
+    count = 12 if core == "latent" else N
+    solver = solver_of(core, dataset, kernel, count, is_induced, inference="ep")
+    axis = np.random.default_rng(3).normal(size=len(parameters))
+    (expected,) = differences(
+        lambda t: solver.evaluate(parameters.at(parameters.theta + t * axis)).value,
+        np.zeros(1),
+        1e-2,
+    )
+    gradient = solver.evaluate(parameters, True).gradient
+    assert gradient @ axis == pytest.approx(expected, rel=2e-3, abs=5e-3)
 
 
 KERNELS = {

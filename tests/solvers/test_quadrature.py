@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from sklearn_vecchia._model.families import FAMILIES
 from sklearn_vecchia._model.families.base import Outcomes
-from sklearn_vecchia._model.families.tilted import Tilted
+from sklearn_vecchia._solvers.inference.tilted import Tilted
 
 RESPONSES = {  # values of y, and shapes
     "binomial": ([0.0, 0.02, 1.0], [[]]),

@@ -15,7 +15,7 @@ import numpy as np
 from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats
 from ..._compiled.quadrature import integrate_tilted
-from .base import Family, Outcomes
+from ..._model.families.base import Family, Outcomes
 
 _ROWS_PER_CALL = 2**11  # some milliseconds of work
 

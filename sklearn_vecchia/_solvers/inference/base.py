@@ -1,0 +1,145 @@
+"""What both kinds of inference share: all that follows from their pseudo-observations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._algebra.dense import widened
+from ..._algebra.precision import NotConvergedError
+from ..._compiled.jit import Floats
+from ..._covariance.process import Covariance
+from ..._model.dataset import Dataset
+from ..._model.parameters import Parameters
+from ..._spatial.tiling import invert
+from ..._structure.sites import Sites
+from ..interface import Evaluation
+from ..parts.conditioned import Conditioned
+from ..parts.effects import System, block_information
+from ..parts.prior import Prior
+from ..parts.solver import CombinedSolver
+from ..posterior import MeanEstimate, Posterior
+from .responses import Point, Responses, pseudo_observations
+
+# Relative to the latent scale. It changes a standard deviation by 0.05% of that scale.
+_LARGEST_NUGGET = 1e-3
+_EFFECTS_TOLERANCE = 1e-4  # of their columns in a posterior, far inside any tolerance
+
+
+@dataclass(eq=False)
+class InferenceSolver(CombinedSolver, ABC):
+    """Any family of responses, under any approximation. Arrays are by place."""
+
+    complaint: ClassVar[str]  # for an iteration that fails
+    start: Evaluation | None = None  # at whose mode an iteration begins
+
+    def evaluate(self, parameters: Parameters, gradient: bool = False) -> Evaluation:
+        # An optimiser may try kernels that overflow; they count as failures.
+        with np.errstate(all="ignore"):
+            try:
+                evaluation = self._pass(parameters, gradient)
+            except np.linalg.LinAlgError:
+                return Evaluation.failure(len(parameters))
+            except NotConvergedError:
+                return Evaluation.failure(len(parameters), self.complaint)
+        if not evaluation.is_finite:
+            return Evaluation.failure(len(parameters), self.complaint)
+        self.start = evaluation
+        return evaluation
+
+    def evaluate_roughly(
+        self, parameters: Parameters, near: Evaluation | None
+    ) -> Evaluation:
+        self.start = near or self.start
+        return self.evaluate(parameters, True)
+
+    def as_gaussian(self, parameters: Parameters, evaluation: Evaluation) -> Dataset:
+        _, noise = self._pseudo_observations(evaluation, parameters.shapes)
+        nugget = 0.0 if evaluation.mode is None else evaluation.mode.nugget
+        return replace(self.layout.site_dataset, noise=self._by_site(noise) + nugget)
+
+    def posterior(
+        self, parameters: Parameters, evaluation: Evaluation, sites: Sites | None = None
+    ) -> Posterior:
+        """Condition on the evaluation's pseudo-observations."""
+        assert evaluation.mode is not None
+        layout, responses = self.layout, self._responses
+        prior = Prior.at(layout, parameters.kernel, self.backend)
+        prior = prior.with_more_noise(evaluation.mode.nugget)
+        point = self._point(evaluation, prior)
+        gradient, noise = self._pseudo_observations(evaluation, parameters.shapes)
+        system = System.of(self.core.of(prior, noise), tolerance=_EFFECTS_TOLERANCE)
+
+        n_terms = responses.n_terms
+        field = point.latent - responses.mean(point.coefficients)
+        columns = widened(np.column_stack([responses.design, field + gradient * noise]))
+        start = np.zeros_like(layout.first(columns))
+        start[:, n_terms] = layout.first(field)
+        smoothed, whitened = system.whiten(columns, start=start)
+        covariance = responses.coefficient_covariance(whitened.inner(whitened))
+        mean = MeanEstimate(evaluation.mean.weights, covariance)
+
+        sites = sites or layout.sites(parameters.kernel)
+        inside = system.core.prior.data.noise[layout.pattern.nodes]
+        rest = Covariance.of(prior.split.rest, self.dataset.n_columns)
+        sites = sites.with_noise(inside + rest.noise(sites.coordinates))
+        no_shift = mean._replace(weights=np.zeros_like(mean.weights))
+        return Conditioned.of(system, smoothed, whitened).posterior(
+            sites, mean, no_shift
+        )
+
+    @abstractmethod
+    def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
+        """Iterate from `start`, or raise `NotConvergedError`."""
+
+    @cached_property
+    def _responses(self) -> Responses:
+        return Responses.of(self.dataset, self.layout.rows)
+
+    def _nuggets(self) -> Iterator[tuple[float, bool]]:
+        """Yield the nuggets to try until the core is well conditioned, and flag the last.
+
+        Every pass starts from the approximation's own, whatever others needed.
+        """
+        nugget = self.approximation.nugget
+        while 0 < nugget < _LARGEST_NUGGET * self._responses.scale / 2:
+            yield nugget, False
+            nugget *= 10
+        yield nugget, True
+
+    def _point(self, evaluation: Evaluation | None, prior: Prior) -> Point:
+        """Read a mode, which may be from another approximation, or start from zero."""
+        responses, effects = self._responses, np.zeros(prior.n_effects)
+        if evaluation is None or (mode := evaluation.mode) is None:
+            return Point(responses.offsets, np.zeros(responses.n_terms), effects)
+        effects = mode.effects if len(mode.effects) == len(effects) else effects
+        return Point(
+            mode.latent[self.layout.rows], evaluation.mean.weights[:, 0], effects
+        )
+
+    def _pseudo_observations(
+        self, evaluation: Evaluation | None, shapes: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return g and 1 / w, around the evaluation's `_point`."""
+        if evaluation is None or evaluation.mode is None:
+            return self._responses.linearised(self._responses.offsets, shapes)
+        gradient, noise = pseudo_observations(self.dataset, evaluation.mode, shapes)
+        return gradient[self.layout.rows], noise[self.layout.rows]
+
+    def _by_site(self, noise: Floats) -> Floats:
+        """Return the variance, by site, of the mean of its pseudo-observations."""
+        return 1 / self.layout.summed(1 / noise)[invert(self.layout.pattern.rows)]
+
+    def _information(self, system: System, nugget: float, scores: Floats) -> Floats:
+        """Take the paper's under the pseudo-observations' noise, and the scores' squares."""
+        split = system.core.prior.split
+        if self.guide is None:
+            return np.zeros((len(split.is_rest) + len(scores),) * 2)
+        site_noise = self._by_site(system.core.noise) + nugget
+        of_rest = self.guide.information_under(split.rest, site_noise)
+        of_shapes = np.einsum("ji,ki->jk", scores, scores)
+        return block_diag(block_information(system, of_rest, 1), of_shapes)

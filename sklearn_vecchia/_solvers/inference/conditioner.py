@@ -1,0 +1,106 @@
+"""Condition on one set of pseudo-observations after another, under one prior.
+
+The latent values are f = offset + X beta + U b + field. Each solve starts from what the
+one before found. Arrays are by place, unless they say otherwise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.dense import widened
+from ..._algebra.sparse import Recursion
+from ..._compiled.jit import Floats
+from ..._compiled.vectors.operations import aligned_zeros
+from ..._input.basis import multiply
+from ..parts.cores import Core, Whitened
+from ..parts.effects import System
+from ..parts.prior import Prior
+from .responses import Point, Responses
+
+# Of conjugate gradients. A step need only be roughly right, since the next corrects it.
+STEP_TOLERANCE = 1e-3
+_FIRST_TOLERANCE = 0.01  # of the dense effects' columns, which enter at second order
+
+
+@dataclass(eq=False)
+class Conditioner:
+    """A prior, and the warm starts of its solves."""
+
+    responses: Responses
+    prior: Prior
+    core: type[Core]
+    preconditioner: Recursion | None = None
+    _smoothed_design: Floats | None = None  # by node
+    _smoothed_effects: Floats | None = None
+
+    def system(self, core: Core, tolerance: float) -> System:
+        """Eliminate the effects, with the error of their last solve cut by `tolerance`."""
+        start, self._smoothed_effects = self._smoothed_effects, None
+        system = System.of(
+            core,
+            start,
+            tolerance if start is not None else min(tolerance, _FIRST_TOLERANCE),
+        )
+        self._smoothed_effects = system.dense and system.dense.at_nodes
+        return system
+
+    def whiten(
+        self, system: System, point: Point, excesses: list[Floats], tolerance: float
+    ) -> Whitened:
+        """Whiten the design, then z - X beta, then any more columns.
+
+        `excesses` holds z - f, and then those columns.
+        """
+        responses, layout = self.responses, self.prior.layout
+        n_terms, field = responses.n_terms, self._field_at(point)
+        columns = widened(
+            np.column_stack([responses.design, field + excesses[0], *excesses[1:]])
+        )
+        start = aligned_zeros(len(layout.site_dataset), columns.shape[1])
+        start[:, n_terms] = layout.first(field)
+        if self._smoothed_design is not None:
+            start[:, :n_terms] = self._smoothed_design
+        taken = aligned_zeros(len(point.effects), columns.shape[1])
+        taken[:, n_terms] = point.effects
+        smoothed, whitened = system.whiten(columns, taken, start, tolerance)
+        self._smoothed_design = smoothed[:, :n_terms].copy()
+        return whitened
+
+    def step(self, core: Core, point: Point, whitened: Whitened) -> tuple[Point, float]:
+        """Return the step d to the posterior mean, and d' H d for the precision H."""
+        responses, n_terms = self.responses, self.responses.n_terms
+        gram = whitened.inner(whitened)
+        pull = multiply(responses.prior_precision, point.coefficients[:, None])[:, 0]
+        of_mean = responses.coefficient_covariance(gram) @ (
+            gram[:n_terms, n_terms] - pull
+        )
+        combination = np.r_[-of_mean, 1.0][:, None]
+        of_effects, of_field = (
+            multiply(columns[:, : n_terms + 1], combination)[:, 0] - now
+            for columns, now in [
+                (whitened.effects, point.effects),
+                (core.field(whitened), self._field_at(point)),
+            ]
+        )
+        change = of_field + self.prior.effects_times(of_effects)
+        change += multiply(responses.design, of_mean[:, None])[:, 0]
+        decrement = (
+            np.sum(change**2 / core.noise)
+            + core.roughness(self.prior.layout.first(of_field))
+            + np.sum(of_effects**2)
+            + responses.penalty(of_mean)
+        )
+        return Point(change, of_mean, of_effects), float(decrement)
+
+    def _field_at(self, point: Point) -> Floats:
+        others = self.responses.mean(point.coefficients)
+        return point.latent - others - self.prior.effects_times(point.effects)
+
+
+def combined(whitened: Whitened, combinations: Floats) -> Whitened:
+    """Whiten linear combinations of the first few columns, one per column given."""
+    size = len(combinations)
+    return Whitened(
+        *(widened(multiply(part[:, :size], combinations)) for part in whitened)
+    )

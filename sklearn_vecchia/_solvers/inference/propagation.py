@@ -1,0 +1,259 @@
+"""Expectation propagation (Minka 2001), as a loop around the Gaussian machinery.
+
+A *sweep* moves all pseudo-observations z, with their noise N = 1 / w, at once:
+
+1. Condition on them. The marginal variances v are the derivatives of log det(Cov W) by w.
+2. Take each row's own out of its marginal (m, v). That leaves its *cavity*, with the
+   variance c = v / (1 - w v) and the mean m - c g, where g = w (z - m).
+3. Match the moments of the cavity times the row's likelihood, whose integral is Z.
+
+Cov includes the prior of the mean's coefficients. At the fixed point,
+
+    log L = -(z' Cov^-1 z + log det Cov) / 2 + sum of log Z + (log(c + N) + g^2 (c + N)) / 2
+
+and its gradient is that of the first part, with z and N held fixed. See "Expectation
+propagation" in doc/mathematics.md.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.precision import NotConvergedError
+from ..._backends.threads import meanwhile
+from ..._compiled.jit import Floats
+from ..._model.parameters import Parameters
+from ..._spatial.tiling import invert
+from ..interface import Evaluation, Mode
+from ..parts.cores import Whitened, is_well_conditioned
+from ..parts.effects import Adjoint, System
+from ..parts.prior import Prior
+from ..posterior import MeanEstimate
+from .acceleration import Anderson
+from .base import InferenceSolver
+from .conditioner import STEP_TOLERANCE, Conditioner, combined
+from .responses import Point
+from .tilted import Tilted
+
+# Classes with a latent standard deviation of 60 took 28 sweeps from Laplace's mode.
+_MOST_SWEEPS, _PATIENCE = 100, 12  # the second, in which the change must halve
+# Of the change in a sweep. The log-likelihood is off by at most about the rows times this.
+_CHANGE_PER_ROW, _LARGEST_CHANGE = 1e-9, 2e-5
+_EFFECTS_TOLERANCE = 0.1  # cuts their columns' error as fast as the sweeps converge
+_MOST_LEVERAGE = 0.999  # beyond which a row is all that counts, and not its cavity
+# Of the median variance. Approximation can leave a few at zero or below. Those rows get
+# Laplace's pseudo-observation, and their changes are measured against the second share.
+_LEAST_SHARE, _LEAST_UNIT = 1e-10, 0.05
+_SHAPE_STEP = 1e-3  # in a logarithm: the quadrature and the third derivative err alike
+
+
+class Marginals(NamedTuple):
+    """The posterior under some pseudo-observations."""
+
+    system: System
+    point: Point  # the means m
+    variances: Floats  # v
+    gradient: Floats  # g
+    residuals: Whitened  # z less the fitted mean
+    gram: Floats  # led by X' Cov^-1 X
+    adjoint: Adjoint  # of log det Cov
+    jitter: float
+
+    def cavities(self) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of each latent value, given the other rows."""
+        leverages = np.minimum(self.variances / self.system.core.noise, _MOST_LEVERAGE)
+        variances = self.variances / (1 - leverages)
+        return self.point.latent - variances * self.gradient, variances
+
+    @property
+    def units(self) -> Floats:
+        """The variances against which changes are measured."""
+        return np.maximum(self.variances, _LEAST_UNIT * np.median(self.variances))
+
+    def distance(self, means: Floats, variances: Floats) -> float:
+        """Average twice the divergence from other marginals, to second order."""
+        of_means = (means - self.point.latent) ** 2 / self.units
+        return float(
+            np.mean(of_means + ((variances - self.variances) / self.units) ** 2 / 2)
+        )
+
+
+@dataclass(eq=False)
+class PropagationSolver(InferenceSolver):
+    """Any log-concave family of responses, under any approximation."""
+
+    complaint = (
+        "expectation propagation did not converge. Lower the kernel's constant, or set "
+        "inference='laplace'."
+    )
+
+    def excess_of_start(self, parameters: Parameters) -> float:
+        """Estimate the error of the pseudo-observations in `start`, from one sweep.
+
+        It is the share by which their latent RMSE, or their standard deviation, is off.
+        """
+        assert self.start is not None
+        assert self.start.mode is not None
+        prior = Prior.at(self.layout, parameters.kernel, self.backend)
+        prior = prior.with_more_noise(self.start.mode.nugget)
+        with (
+            np.errstate(all="ignore"),
+            suppress(NotConvergedError, np.linalg.LinAlgError),
+        ):
+            sweeps = islice(self._sweeps(prior, parameters.shapes, True), 2)
+            (before, of_before), (after, of_after) = (
+                (marginals.point.latent, marginals.variances.mean())
+                for marginals, *_ in sweeps
+            )
+            ratios = 1 + np.mean((after - before) ** 2) / of_after, of_before / of_after
+            return float(np.abs(np.sqrt(ratios) - 1).max())
+        return np.inf
+
+    def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
+        responses, shapes = self._responses, parameters.shapes
+        marginals, tilted, nugget = self._converged(parameters)
+        system, point, noise = *marginals[:2], marginals.system.core.noise
+
+        covariance = responses.coefficient_covariance(marginals.gram)
+        log_determinant = system.log_determinant()
+        log_determinant -= np.linalg.slogdet(covariance @ responses.prior_precision)[1]
+        squares = marginals.residuals.inner(marginals.residuals)[0, 0]
+        squares += responses.penalty(point.coefficients)
+        totals = marginals.cavities()[1] + noise
+        of_rows = (
+            tilted.log_mass + (np.log(totals) + marginals.gradient**2 * totals) / 2
+        )
+        of_rows += responses.family.log_constant(responses.rows, shapes)
+        value = (
+            of_rows.sum() + self.dataset.log_constant - (squares + log_determinant) / 2
+        )
+
+        by_theta, information = np.empty(0), np.empty((0, 0))
+        if with_gradient:
+            scores = self._scores(marginals, shapes)
+            marginals.adjoint.add_products(marginals.residuals, marginals.residuals)
+            by_theta = np.r_[-marginals.adjoint.pull_back()[0], scores.sum(axis=1)]
+            information = self._information(system, nugget, scores)
+        places = invert(self.layout.rows)
+        matched = np.array([marginals.gradient[places], noise[places]])
+        return Evaluation(
+            float(value),
+            by_theta,
+            information,
+            marginals.jitter,
+            MeanEstimate(point.coefficients[:, None], covariance),
+            is_rough=True,
+            mode=Mode(point.latent[places], point.effects, nugget, matched),
+        )
+
+    def _converged(self, parameters: Parameters) -> tuple[Marginals, Tilted, float]:
+        """Sweep to the fixed point, with the least nugget that keeps the core sound."""
+        prior = Prior.at(self.layout, parameters.kernel, self.backend)
+        enough = min(_CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE)
+        for nugget, is_last in self._nuggets():
+            sweeps = self._sweeps(
+                prior.with_more_noise(nugget), parameters.shapes, is_last
+            )
+            least, n_fruitless = np.inf, 0
+            with suppress(NotConvergedError):
+                for marginals, tilted, change in islice(sweeps, _MOST_SWEEPS):
+                    if change < enough:
+                        return marginals, tilted, nugget
+                    del marginals  # two at once would double the peak memory
+                    n_fruitless += 1
+                    if change < least / 2:
+                        least, n_fruitless = change, 0
+                    if n_fruitless == _PATIENCE:
+                        break
+        raise NotConvergedError
+
+    def _sweeps(
+        self, prior: Prior, shapes: Floats, may_be_rough: bool
+    ) -> Iterator[tuple[Marginals, Tilted, float]]:
+        """Yield each sweep's results, and how far they may be from the fixed point."""
+        responses, point = self._responses, self._point(self.start, prior)
+        conditioner = Conditioner(responses, prior, self.core)
+        gradient, noise = self._pseudo_observations(self.start, shapes)
+        anderson, variances = Anderson(), None
+        while True:
+            marginals = self._marginals(
+                conditioner, point, gradient, noise, may_be_rough
+            )
+            tilted = Tilted.of(
+                responses.family, responses.rows, shapes, *marginals.cavities()
+            )
+            # Each row can match its marginal while together they are still far off.
+            change = np.inf
+            if variances is not None:
+                change = marginals.distance(point.latent, variances)
+            point, variances = marginals.point, marginals.variances
+            matched = tilted.gradient + tilted.weights * (tilted.mean - point.latent)
+            weights, gradient, mismatch = anderson.next(
+                point.latent,
+                marginals.units,
+                (1 / noise, marginals.gradient),
+                (tilted.weights, matched),
+            )
+            if not np.isfinite(mismatch):
+                raise NotConvergedError
+            yield marginals, tilted, max(change, mismatch)
+            noise = responses.noise_of(weights)
+            del marginals
+
+    def _marginals(
+        self,
+        conditioner: Conditioner,
+        point: Point,
+        gradient: Floats,
+        noise: Floats,
+        may_be_rough: bool,
+    ) -> Marginals:
+        """Condition on z = f + g N, for the latent values f of `point`."""
+        responses, core = self._responses, self.core.of(conditioner.prior, noise)
+        if not (is_well_conditioned(core) or may_be_rough):
+            raise NotConvergedError
+        system = conditioner.system(core, _EFFECTS_TOLERANCE)
+        jitter = core.prior.factor[1]
+        # On the latent core, each of these is serial.
+        adjoint, whitened = meanwhile(
+            np.errstate(all="ignore")(lambda: Adjoint.of_log_determinant(system, 1)),
+            lambda: conditioner.whiten(
+                system, point, [gradient * noise], STEP_TOLERANCE
+            ),
+        )
+        step, _ = conditioner.step(core, point, whitened)
+        gram = whitened.inner(whitened)
+        if responses.n_terms:
+            root = MeanEstimate(gram[:0], responses.coefficient_covariance(gram)).root()
+            of_mean = combined(whitened, root)
+            adjoint.add_products(of_mean, of_mean)
+        variances = 2 * adjoint.by_each_weight() + noise
+        variances = np.maximum(variances, _LEAST_SHARE * np.median(np.abs(variances)))
+        return Marginals(
+            system,
+            Point(*map(np.add, point, step)),
+            variances,
+            gradient - step.latent / noise,
+            combined(whitened, np.r_[-step.coefficients, 1.0][:, None]),
+            gram,
+            adjoint,
+            jitter,
+        )
+
+    def _scores(self, marginals: Marginals, shapes: Floats) -> Floats:
+        """Differentiate each row's log Z by the log-shapes, with its cavity held fixed."""
+        family, rows = self._responses.family, self._responses.rows
+        cavities = marginals.cavities()
+
+        def log_masses(change: Floats) -> Floats:
+            moved = shapes * np.exp(change)
+            tilted = Tilted.of(family, rows, moved, *cavities)
+            return tilted.log_mass + family.log_constant(rows, moved)
+
+        steps = _SHAPE_STEP * np.eye(len(shapes))
+        differences = [log_masses(step) - log_masses(-step) for step in steps]
+        return np.reshape(differences, (-1, len(rows.y))) / (2 * _SHAPE_STEP)
