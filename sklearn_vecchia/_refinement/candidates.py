@@ -34,8 +34,7 @@ _CHEAP_DENSE_SITES = (
 )
 _SMALLEST_RANK = 32  # one batch of pivots
 _MOST_ENTRIES = 2**27  # of the loadings or of a factor: a gigabyte
-# More neighbours than were asked for: up to this many sites times their cube, and this many.
-_NEIGHBOR_WORK, _MOST_NEIGHBORS = 2**31, 127
+_MOST_NEIGHBORS = 127  # where those that were asked for are too few
 _SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
 _NEGLIGIBLE_LOSS = 2e-5  # a sixtieth of the default target
 _FREE_SHARE = 1 / 32  # of the budget: inducing points that cost less go unnoticed
@@ -189,7 +188,7 @@ class Candidates:
                         yield outline
             size = 2 * self.n_neighbors + 1
             while core == LATENT and size <= _MOST_NEIGHBORS:
-                if n_sites * size**3 <= _NEIGHBOR_WORK:
+                if 2 * n_sites * size**3 <= budget.work:
                     yield self.outline(core, n_neighbors=size, is_selected=True)
                 size = 2 * size + 1
 
