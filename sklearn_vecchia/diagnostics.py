@@ -62,7 +62,7 @@ def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
     ----------
     estimator : any of the three estimators
         A fitted estimator, or a pipeline or search that ends in one. For responses that
-        are not Gaussian, a row is taken out of Laplace's approximation.
+        are not Gaussian, a row's pseudo-observation is taken out.
 
     Returns
     -------

@@ -39,7 +39,8 @@ def test_a_correct_model_lies_on_the_diagonal(name, ax):
 
 def test_poisson_lies_below_the_diagonal_on_overdispersed_counts(ax, rng):
     X, y = rng.random((300, 1)), rng.negative_binomial(1, 0.1, 300)
-    gp = Generalized(**FIXED).fit(X[:150], y[:150])
+    with pytest.warns(UserWarning, match="overdispersed"):
+        gp = Generalized(**FIXED).fit(X[:150], y[:150])
     display = CalibrationDisplay.from_estimator(gp, X[150:], y[150:], ax=ax)
     assert display.coverage[10] < 0.3
 

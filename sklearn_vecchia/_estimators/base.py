@@ -25,6 +25,7 @@ from .._input.arrays import (
     read_theta,
     unchanged_on_failure,
 )
+from .._input.caller import warn_caller
 from .._input.tables.names import check_columns
 from .._input.tables.table import RawTable, Table
 from .._prediction.averages import Regions
@@ -39,6 +40,7 @@ from .._sklearn import (
     without_callbacks,
 )
 from .._solvers.profile import inverse_information
+from ..exceptions import ApproximationWarning
 from . import parameters
 from .data.training import TrainingData
 from .fit import fit_model, fit_with_kernel
@@ -125,14 +127,9 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     def _fit_data(self, data: TrainingData, watcher: Watcher) -> None:
         """Run the fit on rows that have been read, and publish its results."""
         watcher.attributes_at = partial(self._attributes_at, data)
-        model, stages = self._estimated(data, watcher)
+        model, stages = fit_model(self, data, watcher)
         self._report(model, stages)
         self._publish(model, stages)
-
-    def _estimated(
-        self, data: TrainingData, watcher: Watcher
-    ) -> tuple[Model, list[Stage]]:
-        return fit_model(self, data, watcher)
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         report_jitter(model.evaluation.jitter, model.kernel)
@@ -144,7 +141,9 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
             )
             if np.isclose(bounds, theta[:, None]).any():
                 warn_at_bounds(model.kernel)
-        if model.tolerance is not None and model.excess and model.known_posterior:
+        if model.complaint is not None:
+            warn_caller(model.complaint, ApproximationWarning)
+        elif model.tolerance is not None and model.excess and model.known_posterior:
             schedule = model.schedule(self.n_neighbors_predict)
             warn_of_excess(
                 model.excess,
@@ -230,20 +229,26 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         model's at typical queries. It is measured once; `diagnostics.excess_error` judges
         your own queries, with the current parameters. ``method`` describes the
         approximation, such as "exact" or "latent, 64 inducing points, random effects".
-        ``n_inducing`` counts those points, and ``solver`` is "response" or "latent". With
-        ``approximation_tol=None``, the first use measures the error, which may take longer
-        than the fit.
+        ``n_inducing`` counts those points, and ``solver`` is "response" or "latent". Where
+        the response is not Gaussian, ``inference`` is "ep" or "laplace", and its error is
+        included. With ``approximation_tol=None``, the first use measures the error, which
+        may take longer than the fit.
         """
         model = self._fitted_model()
         if model.excess is None:
             with self._running() as backend:
                 errors = model.errors(None, self.n_neighbors_predict, backend, effort=1)
-            model.excess = typical_excess(*errors)
+                model.excess = typical_excess(*errors) + model.inference_excess(backend)
         return Bunch(
             excess_error=model.excess,
             method=model.approximation.method,
             n_inducing=len(model.approximation.inducing_sites),
             solver=model.approximation.core,
+            **(
+                {}
+                if model.is_gaussian
+                else {"inference": model.approximation.inference}
+            ),
         )
 
     def log_marginal_likelihood(

@@ -28,6 +28,7 @@ from .._fitting.watching import Watcher
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._refinement.choose import ALWAYS_DENSE_ROWS, Chooser, Refinement
+from .._refinement.inference import refit_with
 from .._refinement.probes import field_moments
 from .._solvers.factory import (
     FirstSolvers,
@@ -36,6 +37,7 @@ from .._solvers.factory import (
     first_core,
 )
 from .._solvers.interface import Solver
+from .._structure.approximation import LAPLACE, PROPAGATION
 from .._structure.repeats import pooled_if_crowded
 from .._structure.steps import DEFAULT_STEPS, Steps
 from . import parameters
@@ -45,6 +47,11 @@ from .model import Model
 
 # A trial of kernel="auto" need only be good to a fraction of its penalty, which is above 3.
 _TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 0.1, 25, 0.05
+# A rough likelihood can have a long ridge that the exact one lacks. This leaves a quarter of
+# the default `max_iter` for a polish.
+_ROUGH_ITERATIONS = 75
+# On more rows than this, other responses go from their pilot almost straight to the polish.
+_CHEAP_ROWS, _HASTY_ITERATIONS = 4000, 1
 _ALWAYS_EXACT_ROWS = 64  # of other responses: twice the default neighbours
 
 
@@ -70,6 +77,7 @@ class Settings:
     tol: float
     n_restarts: int
     random_state: np.random.RandomState
+    inference: str
     watcher: Watcher = field(default_factory=Watcher)
 
     @classmethod
@@ -90,6 +98,7 @@ class Settings:
             estimator.tol,
             estimator.n_restarts_optimizer,
             random_state,
+            getattr(estimator, "inference", LAPLACE),
         )
 
     def fit(
@@ -120,10 +129,10 @@ class Settings:
         value = stages[-1].evaluation.value
         if value < least:
             return _Fit(stages, first, None)
-        may_be_rescued = dataset.family is not None and fitter.is_rough
+        may_be_rescued = dataset.family is not None and fitter.rough_iterations
         if not may_be_rescued:
             stages[-1].evaluation.check(stages[-1].kernel if self.optimizer else kernel)
-        if not self._will_refine:
+        if not self._will_refine and self.inference != PROPAGATION:
             return _Fit(stages, first, None)
 
         chooser = Chooser(
@@ -135,7 +144,10 @@ class Settings:
             counts[-1],
             self.n_neighbors_predict,
         )
-        stage, refinement = chooser.refit(fitter, stages[-1])
+        if dataset.family is None or not dataset.family.is_log_concave:
+            stage, refinement = chooser.refit(fitter, stages[-1])
+        else:
+            stage, refinement = refit_with(self.inference, chooser, fitter, stages[-1])
         stages[-1] = replace(stage, unrefined_value=value)
         return _Fit(stages, first, refinement)
 
@@ -172,7 +184,9 @@ class Settings:
             latest_solver=solver if solver.approximation.is_plain else None,
         )
         if refinement is not None:
-            _, _, model.known_posterior, schedule, model.excess = refinement
+            model.known_posterior, schedule, model.excess, model.complaint = refinement[
+                2:
+            ]
             model.tolerance = schedule.tolerance
             model.is_screened = schedule.is_screened
             model.quota = schedule.quota
@@ -239,6 +253,10 @@ class Settings:
         )
         if is_rough and not is_gaussian:
             build = replace(build, core=first_core(dataset, kernel, terms, n_levels))
+        is_hasty = (
+            not is_gaussian and len(dataset) > _CHEAP_ROWS and not self.n_restarts
+        )
+        rough_iterations = _HASTY_ITERATIONS if is_hasty else _ROUGH_ITERATIONS
         fitter = Fitter(
             dataset,
             start,
@@ -248,14 +266,15 @@ class Settings:
             self.max_iter,
             self.tol,
             watcher=self.watcher,
+            rough_iterations=rough_iterations if is_rough else None,
         )
         if not is_gaussian:
-            return replace(fitter, is_rough=is_rough)
+            return fitter
         is_small = len(dataset) <= ALWAYS_DENSE_ROWS and len(self.counts) == 1
         if is_small and is_steadied and not self.n_inducing:
-            return replace(fitter, build=dense_solver)
+            return replace(fitter, build=dense_solver, rough_iterations=None)
         starts = partial(starts_beside_effects, fitter, terms) if terms else None
-        return replace(fitter, starts=starts, is_rough=is_rough)
+        return replace(fitter, starts=starts)
 
 
 def fit_model(

@@ -18,6 +18,7 @@ from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
 from .._prediction.held_out import Readings
+from .._refinement.inference import laplace_excess
 from .._refinement.probes import field_moments
 from .._refinement.reference import Reference
 from .._selection.search import Trial
@@ -31,7 +32,7 @@ from .._solvers.information import (
 from .._solvers.interface import Evaluation, Solver
 from .._solvers.posterior import MeanEstimate, Posterior, local_posterior
 from .._structure import repeats
-from .._structure.approximation import Approximation
+from .._structure.approximation import LAPLACE, Approximation
 from .._structure.candidates import EVEN_QUOTA, CandidateQuota
 from .._structure.sites import Sites, whole_noise
 from .._structure.steps import DeferredStructure, Structure
@@ -60,6 +61,7 @@ class Model:
     is_screened: bool = False
     quota: CandidateQuota = EVEN_QUOTA
     excess: float | None = None  # None until measured
+    complaint: str | None = None  # about the inference, for `fit` to warn of
     latest_solver: Solver | None = None
     known_posterior: Posterior | None = None
     trials: Sequence[Trial] = ()  # of kernel="auto"
@@ -232,6 +234,14 @@ class Model:
             coordinates
         )
         return ours, np.minimum(exact, ours)
+
+    def inference_excess(self, backend: Backend) -> float:
+        """Estimate what Laplace's approximation adds to the error, if that can be done."""
+        family = self.data.dataset.family
+        is_laplace = self.approximation.inference == LAPLACE
+        if family is None or not (is_laplace and family.is_log_concave):
+            return 0.0
+        return laplace_excess(self.solver(backend), self.parameters, self.evaluation)
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Return intercepts, coefficients and their covariance, in the units of y.

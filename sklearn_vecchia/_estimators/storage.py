@@ -36,8 +36,9 @@ _FLAGS = (
 )  # fmt: skip
 _PARTS = (
     "core", "inducing_sites", "inducing_terms", "effect_terms", "kept_share", "nugget",
-    "is_selected", "is_dense",
+    "is_selected", "is_dense", "inference",
 )  # fmt: skip
+_MODE = ("latent", "effects", "nugget", "matched")
 
 
 def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -107,6 +108,7 @@ def _stored_data(data: TrainingData) -> dict[str, Any]:
     }
     if isinstance(data, OutcomeData):
         stored |= {"likelihood": data.family.name, "may_sort": data.may_sort}
+        stored["has_prior"] = data.has_prior
     return stored
 
 
@@ -138,6 +140,7 @@ def _data_from(stored: dict[str, Any], X: Any, y: Any) -> TrainingData:
         **vars(data) | {"kernel": stored["kernel"]},
         family=FAMILIES[stored["likelihood"]],
         may_sort=stored["may_sort"],
+        has_prior=stored.get("has_prior", False),
     )
 
 
@@ -151,7 +154,7 @@ def _stored_fit(model: Model) -> dict[str, Any]:
         "weights": model.mean.weights,
         "weights_cov": model.mean.covariance,
         "jitter": model.evaluation.jitter,
-        "mode": mode and {"latent": mode[0], "effects": mode[1], "nugget": mode[2]},
+        "mode": mode and {name: getattr(mode, name) for name in _MODE},
         "first_structure": _stored_structure(model.first_structure),
         "structure": None if is_first else _stored_structure(approximation.structure),
         "approximation": {name: getattr(approximation, name) for name in _PARTS},

@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._covariance.expression import leaves, parse
 from .._selection.search import Trial
+from .._structure.approximation import INFERENCE_NAMES
 from .model import Model
 
 Row = tuple[str, str, str, str]
@@ -41,7 +42,9 @@ def summarize(estimator: Any, model: Model) -> Summary:
         convergence = f"{verdict} after {estimator.n_iter_} iteration(s)"
     criterion = "REML" if data.is_restricted else "ML"
     if family := data.dataset.family:
-        criterion = f"{family.name}, by Laplace's approximation"
+        criterion = (
+            f"{family.name}, by {INFERENCE_NAMES[model.approximation.inference]}"
+        )
     facts = [
         ("kernel", repr(model.kernel)),
         ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),

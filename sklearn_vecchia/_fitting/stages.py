@@ -46,7 +46,6 @@ from .watching import Watcher
 _WORTH_A_STALE_STEP = 1e-3
 _MOST_REFRESHES, _PILOT_REFRESHES = 8, 4  # lest two structures take turns for ever
 _PILOT_ITERATIONS = 35  # a third of the default `max_iter`
-_ROUGH_ITERATIONS = 75  # leaves a quarter of the default `max_iter` for a polish
 _SPARE_STEPS = 6  # make small data converge as tightly as in scikit-learn
 _DISTINCT_OPTIMA = 10  # thresholds apart, since each stops about one below its top
 
@@ -84,7 +83,8 @@ class Fitter:
     tol: float  # the user's
     starts: Callable[[Floats], list[Floats]] | None = None  # in place of the pilot's
     watcher: Watcher = field(default_factory=Watcher)
-    is_rough: bool = False  # if so, the caller polishes what `fit` leaves unfinished
+    # If the caller will polish the last stage, the iterations that `fit` may spend on it.
+    rough_iterations: int | None = None
     thinning: float | None = None  # the pilot's, if `build` makes its solvers
 
     def fit(
@@ -110,7 +110,7 @@ class Fitter:
         restarts = random_starts(
             self.parameters, self.dataset, n_restarts, random_state
         )
-        fitters = [self for _ in counts[:-1]] + [self._for_last_stage()]
+        fitters = [replace(self, rough_iterations=None) for _ in counts[:-1]] + [self]
         stage, solver = fitters[0]._first_stage(counts[0], given)
         for theta in restarts:
             rival = fitters[0].stage(counts[0], [theta])
@@ -129,8 +129,8 @@ class Fitter:
         if self.starts is not None:
             return self.starts(given)
         sample, n_rows = self._sample(), len(self.dataset)
+        long = self.long_start
         with quietly():
-            long = start_from_data(self.parameters, sample)
             pilot = self.pilot_for(self.dataset, self._kernel_at(long))
             fitter = replace(
                 self,
@@ -138,6 +138,7 @@ class Fitter:
                 optimizer="fisher_scoring",
                 max_iter=min(self.max_iter, _PILOT_ITERATIONS),
                 watcher=Watcher(),
+                rough_iterations=None,
                 thinning=pilot.thinning,
             )
 
@@ -161,17 +162,19 @@ class Fitter:
     ) -> tuple[Stage, Solver]:
         """Maximise from the best of `starts`, on a structure that follows the metric."""
         most_refreshes = _MOST_REFRESHES if self.thinning is None else _PILOT_REFRESHES
+        max_iter = min(self.max_iter, self.rough_iterations or self.max_iter)
         n_iter = n_refreshes = 0
         scoring = self._scoring()
         while True:
             kernel = self._kernel_at(starts[0])
             solver = solver or self.build(self.dataset, kernel, count, near)
             is_final = self._is_rigid or n_refreshes == most_refreshes
-            n_left = self.max_iter - n_iter
-            result = self._maximise(solver, scoring, starts, n_left, is_final)
+            result = self._maximise(
+                solver, scoring, starts, max_iter - n_iter, is_final
+            )
             estimate, near = self.parameters.at(result.theta), result.evaluation
             n_iter += result.n_iter
-            if is_final or n_iter >= self.max_iter or solver.suits(estimate.kernel):
+            if is_final or n_iter >= max_iter or solver.suits(estimate.kernel):
                 return Stage(count, estimate, near, n_iter, result.outcome), solver
             starts = [result.theta]
             n_refreshes += 1
@@ -185,12 +188,10 @@ class Fitter:
     def polish(self, solver: Solver, stage: Stage) -> Stage:
         """Go on from a stage's estimate, with a more exact solver."""
         theta = stage.parameters.theta
-        with quietly():
-            long = start_from_data(self.parameters, self._sample())
         result = self._maximise(
             solver,
             self._scoring(),
-            [theta, *with_field_restored(stage.parameters, long)],
+            [theta, *with_field_restored(stage.parameters, self.long_start)],
             self.max_iter - stage.n_iter,
             is_final=True,
             information=stage.evaluation.information,
@@ -200,6 +201,12 @@ class Fitter:
         return Stage(
             stage.n_neighbors, estimate, result.evaluation, n_iter, result.outcome
         )
+
+    @cached_property
+    def long_start(self) -> Floats:
+        """The start from the data, with long scales."""
+        with quietly():
+            return start_from_data(self.parameters, self._sample())
 
     @cached_property
     def _is_rigid(self) -> bool:
@@ -233,12 +240,6 @@ class Fitter:
         is_precise = self.thinning is None and self.tol < IMMATERIAL_GAIN
         is_small = len(self.dataset) <= DENSE_ROWS
         return Scoring(self._space, _SPARE_STEPS if is_precise and is_small else 0)
-
-    def _for_last_stage(self) -> "Fitter":
-        # A rough likelihood can have a long ridge that the exact one lacks.
-        if self.is_rough and self.max_iter > _ROUGH_ITERATIONS:
-            return replace(self, max_iter=_ROUGH_ITERATIONS)
-        return self
 
     def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):

@@ -40,7 +40,7 @@ _MOST_POLISHES = 3
 # was 0.55 on twelve fields in 2 to 15 dimensions, and ten lay between 0.2 and 1.0.
 _EXCESS_PER_ROOT_LOSS = 0.5
 _SMALL_MOVE = 0.25  # in theta: a length scale that moves less has the same neighbours
-_FEW_SITES = 5000  # on which another round of passes costs little
+FEW_SITES = 5000  # on which another round of passes costs little
 _MOST_NEIGHBORS_TO_PROBE = 2048  # more would take longer than most fits
 
 
@@ -52,6 +52,7 @@ class Refinement(NamedTuple):
     posterior: Posterior
     schedule: NeighborSchedule
     excess: float | None  # None if no tolerance asked for it
+    complaint: str | None = None  # about the inference, for the user
 
 
 class _Choice(NamedTuple):
@@ -76,18 +77,25 @@ class Chooser:
     n_neighbors: int
     n_neighbors_predict: int
     final_work: int = FINAL_WORK
+    inference_excess: float = 0.0  # that counts against the tolerance already
 
-    def refit(self, fitter: Fitter, stage: Stage) -> tuple[Stage, Refinement]:
-        """Maximise further if the estimate came from too rough a likelihood, then settle."""
+    def refit(
+        self, fitter: Fitter, stage: Stage, is_stale: bool = False
+    ) -> tuple[Stage, Refinement]:
+        """Maximise further if the estimate came from too rough a likelihood, then settle.
+
+        The stage `is_stale` if its evaluation is not the first solver's.
+        """
+        evaluated_by = None if is_stale else self.first
         if stage.n_iter in (0, fitter.max_iter):
-            refinement = self.settle(stage.parameters, stage.evaluation, self.first)
+            refinement = self.settle(stage.parameters, stage.evaluation, evaluated_by)
             return replace(stage, evaluation=refinement.evaluation), refinement
 
         budget = Budget(ESTIMATION_WORK, len(stage.parameters))
         choice = self._choose(stage.parameters, stage.evaluation, self._target, budget)
-        evaluated_by = self.first
-        if choice.solver is not self.first or fitter.left_unfinished(stage):
-            stage, evaluated_by, choice = self._polished(fitter, stage, choice, budget)
+        if choice.solver is not evaluated_by or fitter.left_unfinished(stage):
+            stage, polisher, choice = self._polished(fitter, stage, choice, budget)
+            evaluated_by = polisher or evaluated_by
         parameters, evaluation = stage.parameters, stage.evaluation
         if not choice.is_within_target:
             # More may be spent on the final solver, but building a like one is a waste.
@@ -100,10 +108,10 @@ class Chooser:
 
     def _polished(
         self, fitter: Fitter, stage: Stage, choice: _Choice, budget: Budget
-    ) -> tuple[Stage, Solver, _Choice]:
-        """Maximise and choose in turns. Also return the solver of the stage's evaluation."""
-        solver, dataset = self.first, self.first.dataset
-        are_passes_cheap = dataset.family is None and len(dataset) <= _FEW_SITES
+    ) -> tuple[Stage, Solver | None, _Choice]:
+        """Maximise and choose in turns. Also return any solver of a new evaluation."""
+        solver, dataset = None, self.first.dataset
+        are_passes_cheap = dataset.family is None and len(dataset) <= FEW_SITES
         for _ in range(_MOST_POLISHES):
             polished = fitter.polish(choice.solver, stage)
             if not polished.evaluation.is_finite:  # rounding error defeated the choice
@@ -147,8 +155,9 @@ class Chooser:
                 loss = self._candidates(parameters, evaluation, True).assess_first()[0]
                 choice = _Choice(self.first, loss, False, choice.nearest_excess)
             measured = self._measured(parameters, choice, evaluation)
-            if self.tolerance is None:
+            if measured.excess is None or self.tolerance is None:
                 return measured
+            measured = measured._replace(excess=measured.excess + self.inference_excess)
             best = min(
                 best or measured, measured, key=lambda result: result.excess or 0.0
             )
@@ -208,7 +217,7 @@ class Chooser:
         The first solver `may_stay` if its structure is known to suit the parameters.
         """
         first = self.first
-        if first.is_exact and not self.n_inducing:
+        if not self.n_inducing and (first.is_exact or self.tolerance is None):
             return _Choice(first)
         candidates = self._candidates(parameters, evaluation, may_stay)
         n_sites = len(candidates.sites)
@@ -234,7 +243,8 @@ class Chooser:
             first, loss if may_stay and not self.n_inducing else np.inf
         )
         core = held.solver.approximation.core
-        rival = _cheapest(rivals, target, self.tolerance or 0.0, core, held.loss)
+        left = (self.tolerance or 0.0) - self.inference_excess
+        rival = _cheapest(rivals, target, left, core, held.loss)
         if rival is None and incumbent is not None:
             return incumbent
         solver = first
@@ -272,7 +282,7 @@ class Chooser:
         # Under other responses, a pass costs many times what the guide adds.
         guide = None if first.dataset.family is None else first.guide
         return solver_for(
-            approximation,
+            replace(approximation, inference=first.approximation.inference),
             first.dataset,
             parameters.kernel,
             first.backend,

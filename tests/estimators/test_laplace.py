@@ -12,6 +12,7 @@ from helpers import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
+from scipy.linalg import block_diag
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
@@ -24,6 +25,7 @@ from sklearn_vecchia.kernels import Columns
 
 KERNEL = C(1.5) * Matern(0.3)
 EXACT = {"n_neighbors": 200, "n_neighbors_predict": 300, "optimizer": None}
+LAPLACE = {"inference": "laplace", "approximation_tol": None}
 
 
 def tweedie_log_density(y, mean, dispersion, power):
@@ -60,22 +62,30 @@ def log_density(name, y, weights, latent, dispersion=None, **others):
     )
 
 
-def dense_laplace(name, X, y, weights, design, queries, query_design, parameters):
-    """Return the log-likelihood, the coefficients with their covariance, and the moments."""
+def dense_laplace(
+    name, X, y, weights, design, queries, query_design, parameters, center
+):
+    """Return the log-likelihood, the coefficients with their covariance, and the moments.
+
+    The coefficients have a normal prior around `center`, as if from one average row.
+    """
     root = np.linalg.cholesky(KERNEL(X))
     basis, n = np.hstack([root, design]), len(X)
-    prior = np.r_[np.ones(n), np.zeros(design.shape[1])]
+    scale = np.var(y - design @ center) if name == "student_t" else 1.0
+    prior = block_diag(np.eye(n), design.T @ design / (49 * n * scale))
+    start = np.r_[np.zeros(n), center]
 
     def density(latent):
         return log_density(name, y, weights, latent, **parameters)
 
     def objective(z, h=1e-5):
         slopes = (density(basis @ z + h) - density(basis @ z - h)) / (2 * h)
-        return z @ (prior * z) / 2 - density(
+        pull = prior @ (z - start)
+        return (z - start) @ pull / 2 - density(
             basis @ z
-        ).sum(), prior * z - basis.T @ slopes
+        ).sum(), pull - basis.T @ slopes
 
-    found = optimize.minimize(objective, 0 * prior, jac=True, method="BFGS", tol=1e-7)
+    found = optimize.minimize(objective, start, jac=True, method="BFGS", tol=1e-7)
     latent = basis @ found.x
     bends = (
         2 * density(latent) - density(latent + 1e-3) - density(latent - 1e-3)
@@ -83,7 +93,7 @@ def dense_laplace(name, X, y, weights, design, queries, query_design, parameters
     if name == "student_t":
         freedom = parameters["degrees_of_freedom"]
         bends = weights / parameters["dispersion"] * (freedom + 1) / (freedom + 3)
-    hessian = np.diag(prior) + basis.T * bends @ basis
+    hessian = prior + basis.T * bends @ basis
     covariance, loadings = (
         np.linalg.inv(hessian),
         np.linalg.solve(root, KERNEL(X, queries)).T,
@@ -101,10 +111,9 @@ def dense_laplace(name, X, y, weights, design, queries, query_design, parameters
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family_agrees_with_a_dense_fit(name, rng):
     X, y, weights, _ = simulated(name, 70, weighted=True)
-    gp = Generalized(KERNEL, likelihood=name, covariates=[2], **EXACT).fit(
-        X, y, weights
-    )
-    queries = rng.random((9, 3))
+    gp = Generalized(KERNEL, likelihood=name, covariates=[2], **EXACT, **LAPLACE)
+    data, queries = gp.fit(X, y, weights)._model.data, rng.random((9, 3))
+    center = data.roles.basis.to_coefficients() @ data.dataset.least_squares[:, 0]
     value, coef, coef_cov, mean, variance = dense_laplace(
         name,
         X[:, :2],
@@ -114,6 +123,7 @@ def test_each_family_agrees_with_a_dense_fit(name, rng):
         queries[:, :2],
         np.c_[np.ones(9), queries[:, 2]],
         gp.likelihood_params_,
+        center,
     )
     assert gp.log_marginal_likelihood() == pytest.approx(value, abs=1e-3)
     assert_allclose([gp.intercept_, *gp.coef_], coef, atol=1e-4)
@@ -304,7 +314,7 @@ def test_a_failed_search_for_the_mode_is_named(tolerance, monkeypatch):
     monkeypatch.setattr(mode, "_MOST_STEPS", 1)
     X, y, *_ = simulated("poisson", 100)
     with pytest.raises(np.linalg.LinAlgError, match="Newton") as caught:
-        Generalized(KERNEL, approximation_tol=tolerance).fit(X, y)
+        Generalized(KERNEL, inference="laplace", approximation_tol=tolerance).fit(X, y)
     assert "alpha" not in str(caught.value)
     assert "positive definite" not in str(caught.value)
 

@@ -85,16 +85,22 @@ def test_one_positive_in_a_thousand_stays_rare(rng):
     assert 2e-4 < np.median(chances) < 1e-2
 
 
-def test_a_failure_of_laplaces_approximation_is_named(rng):
-    gp = Classifier(C(300.0, "fixed") * Matern(0.002, (1e-3, 3e-3)))
-    with pytest.warns(ApproximationWarning, match="upper bound"):
+@pytest.mark.parametrize(
+    "setting", [{"inference": "laplace"}, {"approximation_tol": None}]
+)
+def test_a_failure_of_laplaces_approximation_is_named(setting, rng):
+    gp = Classifier(C(300.0, "fixed") * Matern(0.002, (1e-3, 3e-3)), **setting)
+    with pytest.warns(ApproximationWarning, match="Laplace's.*inference="):
         gp.fit(rng.random((1000, 2)), np.arange(1000) < 3)
 
 
 def test_equal_rows_are_merged_without_a_trace():
     rows = np.round(X, 1)
+    # The centre of a mean's prior would depend on which rows are distinct.
     merged, apart = (
-        Generalized(KERNEL, optimizer=None, n_neighbors=300).fit(own, COUNTS)
+        Generalized(KERNEL, mean="zero", optimizer=None, n_neighbors=300).fit(
+            own, COUNTS
+        )
         for own in (rows, rows + 1e-9 * X[::-1])
     )
     assert merged.log_marginal_likelihood() == pytest.approx(

@@ -165,6 +165,11 @@ def main():
     others["updated"] = updated.partial_fit(places[:20], heights[:20])
 
     others |= combinations(rng)
+    others["swept_labels"] = VecchiaGaussianProcessClassifier(
+        covariates=[2], class_weight="balanced", inference="ep"
+    ).fit(rows, amounts > 1)
+    others["swept_amounts"] = clone(others["generalized"]).set_params(inference="ep")
+    others["swept_amounts"].fit(rows, amounts)
 
     models = {f"{name}.pickle": gp for name, gp in others.items()}
     models |= {"elaborate.joblib": elaborate, "shared.skops": elaborate}

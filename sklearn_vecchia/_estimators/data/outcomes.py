@@ -10,11 +10,12 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._compiled.jit import Flags, Floats, Integers
 from ..._covariance.lowering import uniform_noise
 from ..._input.arrays import read_per_row
-from ..._input.basis import multiply
+from ..._input.basis import MeanBasis, multiply
 from ..._input.tables.table import Table
 from ..._model.dataset import Dataset
 from ..._model.families.base import Family, Outcomes
 from ..._model.families.links import LOG, LOGIT
+from ..._structure.approximation import PROPAGATION
 from ..._structure.repeats import distinct_rows
 from ..parameters import exposure_column, has_default_steps
 from .training import TrainingData, bound
@@ -26,6 +27,7 @@ class OutcomeData(TrainingData):
 
     family: Family = field(kw_only=True)
     may_sort: bool = field(kw_only=True)  # whether the order of the rows means nothing
+    has_prior: bool = field(default=True, kw_only=True)  # format 2 had next to none
 
     @classmethod
     def of(
@@ -46,6 +48,11 @@ class OutcomeData(TrainingData):
             raise ValueError(
                 f"exposure multiplies a mean under the log link, which likelihood="
                 f"{family.name!r} does not have. Pass trials or precisions as sample_weight."
+            )
+        if estimator.inference == PROPAGATION and not family.is_log_concave:
+            raise ValueError(
+                f"inference='ep' needs a log-concave likelihood, which {family.name!r} is "
+                "not. Leave inference='auto'."
             )
         is_kept = _informative(family, table, y, weights, exposure)
         rows, names, kinds = table if shares_codes else table.with_levels_of(is_kept)
@@ -146,8 +153,22 @@ class OutcomeData(TrainingData):
             residuals=rough.residuals / spread if spread > 0 else np.ones((len(X), 1)),
             family=family,
             outcomes=np.column_stack([*rows, offsets]),
+            prior_weights=_prior_weights(self.roles.terms(X))
+            if self.has_prior
+            else None,
             log_constant=constant,
         )
+
+
+def _prior_weights(terms: Floats) -> Floats:
+    """Weigh the rows so that an average row and each level count once, however rare.
+
+    A level's rows have leverages that add up to one, among the terms with two values.
+    """
+    is_extreme = (terms == terms.min(axis=0)) | (terms == terms.max(axis=0))
+    indicators = terms[:, is_extreme.all(axis=0)]
+    design = MeanBasis.spanning(indicators, has_intercept=True).design(indicators)
+    return np.square(design).sum(axis=1) / len(terms)
 
 
 def _informative(

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..._backends import THREADS
 from ..._backends.settings import quietly
 from ..._compiled.jit import Floats
 from ..._fitting.stages import Stage
-from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
 from ..._input.caller import warn_caller
 from ..._input.tables.table import Table
@@ -23,12 +21,13 @@ from ..._prediction.averages import Regions
 from ..._prediction.conditioning import NeighborSchedule
 from ..._prediction.pointwise import predict_pointwise
 from ..._prediction.queries import Queries
+from ..._sklearn import StrOptions
+from ..._structure.approximation import LAPLACE, PROPAGATION
 from ...exceptions import ApproximationWarning
 from .. import parameters
 from ..base import BaseVecchia
 from ..data.outcomes import OutcomeData
-from ..data.training import TrainingData
-from ..fit import Settings, fit_model, fit_with_kernel
+from ..fit import fit_with_kernel
 from ..messages import warn_of_early_kernel
 from ..model import Model
 
@@ -38,10 +37,10 @@ _SHARED = (
     "n_restarts_optimizer", "copy_X_train", "random_state", "n_jobs", "backend", "verbose",
 )  # fmt: skip
 CONSTRAINTS = {name: parameters.CONSTRAINTS[name] for name in _SHARED} | {
-    "kernel": [None, Kernel]
+    "kernel": [None, Kernel],
+    "inference": [StrOptions({"auto", LAPLACE, PROPAGATION})],
 }
 _MOST_INFLATION, _N_CHECKED_ROWS = 4.0, 256
-_FIRST_CAP, _LEAST_CAP = 16.0, 0.1  # on the default kernel's variance
 _FEWEST_DRAWS, _MOST_DRAWS = 2048, 8192
 _DRAWN_AT_ONCE, _DRAWN_IN_ALL = 2**24, 2**26  # numbers
 
@@ -52,6 +51,9 @@ class BaseLaplace(BaseVecchia):
     # Groups serve only the information that guides the optimiser.
     grouping: ClassVar[bool] = True
     prediction: str
+    inference = (
+        LAPLACE  # of stored models and subclasses that are older than the parameter
+    )
 
     @property
     def _outcomes(self) -> OutcomeData:
@@ -59,33 +61,21 @@ class BaseLaplace(BaseVecchia):
         assert isinstance(data, OutcomeData)
         return data
 
-    def _estimated(
-        self, data: TrainingData, watcher: Watcher
-    ) -> tuple[Model, list[Stage]]:
-        model, stages = fit_model(self, data, watcher)
+    def _report(self, model: Model, stages: list[Stage]) -> None:
+        super()._report(model, stages)
+        is_unchecked = (
+            model.tolerance is None and model.approximation.inference == LAPLACE
+        )
         # With rare events, the approximation rewards a huge variance that is not there.
-        while (
-            model.is_estimated
-            and (inflation := self._inflation(model)) > _MOST_INFLATION
-        ):
-            if (
-                self.kernel is not None
-                or (cap := model.kernel.k1.constant_value / 8) < _LEAST_CAP
-            ):
-                warn_caller(
-                    "Laplace's approximation has failed: it predicts the rare outcome "
-                    f"{inflation:.0f} times too often, because the field's variance is too "
-                    "large for such sparse data. Lower the upper bound of the kernel's "
-                    "ConstantKernel.",
-                    ApproximationWarning,
-                )
-                break
-            kernel = default_kernel(data.dataset, is_latent=True)
-            lowest, _ = kernel.k1.constant_value_bounds
-            kernel.k1.constant_value_bounds = lowest, min(cap, _FIRST_CAP)
-            settings = replace(Settings.of(self), watcher=watcher)
-            model, stages = settings.model(data, kernel)
-        return model, stages
+        if not (is_unchecked and model.is_estimated):
+            return
+        if (inflation := self._inflation(model)) > _MOST_INFLATION:
+            warn_caller(
+                "Laplace's approximation has failed: it predicts the rare outcome "
+                f"{inflation:.0f} times too often, because the field's variance is too "
+                "large for such sparse data. Set inference='ep'.",
+                ApproximationWarning,
+            )
 
     def _update_field(
         self, table: Table, y: Floats, weights: Floats, shares_codes: bool = False

@@ -53,10 +53,11 @@ def _has_probabilities(classifier: Any) -> bool:
 class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
     """Gaussian process classification for large data.
 
-    A latent Gaussian field sets the log-odds. It is fitted by Laplace's approximation,
-    with Vecchia's for the field. Whatever
+    A latent Gaussian field sets the log-odds. It is fitted by expectation propagation or
+    Laplace's approximation, with Vecchia's for the field. Whatever
     :class:`~sklearn.gaussian_process.GaussianProcessClassifier` also has means the same
-    here: with ``mean="zero"`` and enough neighbours, the two give the same numbers.
+    here: with ``inference="laplace"``, ``mean="zero"`` and enough neighbours, the two give
+    the same numbers.
 
     Parameters
     ----------
@@ -71,6 +72,11 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
         maps labels to positive numbers, with 1 for any left out. "balanced" is one over
         the class's total `sample_weight`. The fields are estimated without it, so it does
         not change the fitted attributes, `estimators_` or `latent_mean_and_variance`.
+    inference : {"auto", "ep", "laplace"}, default="auto"
+        Expectation propagation is far closer to the exact posterior than Laplace's
+        approximation where classes are cleanly separated or rare.
+        "auto" takes it, unless Laplace's is measured to be within the tolerance, or
+        `approximation_tol` is None. ``approximation_.inference`` says which.
     n_neighbors : int or increasing sequence of int, default=30
         The least size of the latent field's conditioning sets. A sequence fits in stages.
     ordering : str or ordering object, default="maxmin"
@@ -78,10 +84,10 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
     neighbors : "nearest" or neighbours object, default="nearest"
         As in that regressor.
     approximation_tol : float, "auto" or None, default="auto"
-        The share by which the latent field's RMSE may exceed that of an exact Laplace fit.
-        The estimator measures that, and takes exact random effects, inducing points, or
-        better or more neighbours. None adds nothing. "auto" is 0.05, or None if `ordering`
-        or `neighbors` was changed.
+        The share by which the latent field's RMSE may exceed that of dense expectation
+        propagation. The estimator measures that, and takes exact random effects, inducing
+        points, or better or more neighbours. None adds nothing. "auto" is 0.05, or None if
+        `ordering` or `neighbors` was changed.
     mean : {"constant", "zero", "linear"}, default="constant"
         The mean of the latent field.
     covariates : array-like of int or str, slice or None, default=None
@@ -124,7 +130,7 @@ default="fisher_scoring"
     kernel_ : Kernel
         The estimated kernel; with more than two classes, a `CompoundKernel`.
     log_marginal_likelihood_value_ : float
-        Laplace's approximation at the estimate, averaged over the fields.
+        Its approximation at the estimate, averaged over the fields.
     intercept_ : float or ndarray of shape (n_fields,)
         The constant of the latent mean.
     coef_ : ndarray of shape (n_terms,) or (n_fields, n_terms)
@@ -175,6 +181,7 @@ default="fisher_scoring"
         *,
         multi_class: str = "one_vs_rest",
         class_weight: dict[Any, float] | str | None = None,
+        inference: str = "auto",
         n_neighbors: int | Sequence[int] = 30,
         ordering: Any = "maxmin",
         neighbors: Any = "nearest",
@@ -196,6 +203,7 @@ default="fisher_scoring"
         self.kernel = kernel
         self.multi_class = multi_class
         self.class_weight = class_weight
+        self.inference = inference
         self.n_neighbors = n_neighbors
         self.ordering = ordering
         self.neighbors = neighbors
@@ -481,7 +489,7 @@ default="fisher_scoring"
         eval_gradient: bool = False,
         clone_kernel: bool = True,
     ) -> Any:
-        """Evaluate Laplace's approximation, averaged over the fields.
+        """Evaluate the approximate log-likelihood, averaged over the fields.
 
         Parameters
         ----------

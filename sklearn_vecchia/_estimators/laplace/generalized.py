@@ -39,7 +39,7 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
     """Gaussian process regression for counts, amounts, shares and data with outliers.
 
     A latent Gaussian field sets each response's mean through a link. It is fitted by
-    Laplace's approximation, with Vecchia's for the field.
+    expectation propagation or Laplace's approximation, with Vecchia's for the field.
 
     Parameters
     ----------
@@ -54,6 +54,11 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
     exposure : int, str or None, default=None
         A column of `X`, such as an area or a duration, that multiplies the mean under the
         log link. The kernel does not see it.
+    inference : {"auto", "ep", "laplace"}, default="auto"
+        Expectation propagation is far closer to the exact posterior than Laplace's
+        approximation where counts are small. It cannot serve "student_t".
+        "auto" takes it, unless Laplace's is measured to be within the tolerance, or
+        `approximation_tol` is None. ``approximation_.inference`` says which.
     n_neighbors : int or increasing sequence of int, default=30
         The least size of the latent field's conditioning sets. A sequence fits in stages.
     ordering : str or ordering object, default="maxmin"
@@ -61,10 +66,10 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
     neighbors : "nearest" or neighbours object, default="nearest"
         As in that regressor.
     approximation_tol : float, "auto" or None, default="auto"
-        The share by which the latent field's RMSE may exceed that of an exact Laplace fit.
-        The estimator measures that, and takes exact random effects, inducing points, or
-        better or more neighbours. None adds nothing. "auto" is 0.05, or None if `ordering`
-        or `neighbors` was changed.
+        The share by which the latent field's RMSE may exceed that of dense expectation
+        propagation. The estimator measures that, and takes exact random effects, inducing
+        points, or better or more neighbours. None adds nothing. "auto" is 0.05, or None if
+        `ordering` or `neighbors` was changed.
     mean : {"constant", "zero", "linear"}, default="constant"
         The mean of the latent field.
     covariates : array-like of int or str, slice or None, default=None
@@ -103,7 +108,7 @@ default="fisher_scoring"
         Whichever the likelihood has of "dispersion", "power" and "degrees_of_freedom".
         Student's dispersion is its squared scale. They are always estimated.
     log_marginal_likelihood_value_ : float
-        Laplace's approximation, at the estimate.
+        Its approximation, at the estimate.
     intercept_ : float
         The constant of the latent mean.
     coef_ : ndarray of shape (n_terms,)
@@ -152,6 +157,7 @@ default="fisher_scoring"
         *,
         likelihood: str = "poisson",
         exposure: int | str | None = None,
+        inference: str = "auto",
         n_neighbors: int | Sequence[int] = 30,
         ordering: Any = "maxmin",
         neighbors: Any = "nearest",
@@ -173,6 +179,7 @@ default="fisher_scoring"
         self.kernel = kernel
         self.likelihood = likelihood
         self.exposure = exposure
+        self.inference = inference
         self.n_neighbors = n_neighbors
         self.ordering = ordering
         self.neighbors = neighbors
@@ -307,9 +314,7 @@ default="fisher_scoring"
             raise ValueError(
                 f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
             )
-        queries = self._queries(X)
-        mean, variance = self._latent_moments(queries)
-        mean = mean + self._outcomes.offsets(queries)
+        mean, variance = self._moments_with_exposure(X)
         family, shapes = self._outcomes.family, self._model.parameters.shapes
         values = np.zeros((len(mean), levels.size))
         exposed = np.flatnonzero(mean > -np.inf)
@@ -385,6 +390,11 @@ default="fisher_scoring"
         mean, variance = data.family.link.moments(*latent)
         noise = data.family.noise(*latent, self._model.parameters.shapes) / data.weights
         return mean, np.sqrt(variance + noise)
+
+    def _moments_with_exposure(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        queries = self._queries(X)
+        mean, variance = self._latent_moments(queries)
+        return mean + self._outcomes.offsets(queries), variance
 
     def _moments_for_means(
         self, rows: Floats, mean: Floats, variance: Floats
