@@ -1,8 +1,9 @@
 """A fitted estimator's private state. Solvers and trees are built on first use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -31,6 +32,7 @@ from .._solvers.information import (
 )
 from .._solvers.interface import Evaluation, Solver
 from .._solvers.posterior import MeanEstimate, Posterior, local_posterior
+from .._solvers.profile import inverse_information
 from .._structure import repeats
 from .._structure.approximation import LAPLACE, Approximation
 from .._structure.candidates import EVEN_QUOTA, CandidateQuota
@@ -39,6 +41,13 @@ from .._structure.steps import DeferredStructure, Structure
 from .data.queries import QueryReader
 from .data.reach import Reach
 from .data.training import TrainingData
+
+
+class ShapeVariances(NamedTuple):
+    """Of the estimates of a family's log-shapes."""
+
+    variances: Floats
+    is_kernel_held: bool  # whether they take the kernel as known
 
 
 @dataclass(eq=False)
@@ -66,6 +75,11 @@ class Model:
     known_posterior: Posterior | None = None
     trials: Sequence[Trial] = ()  # of kernel="auto"
     n_added: int = 0  # rows that partial_fit has put at the end of the order
+    # These are not stored, and `replace` drops them.
+    known_joint_information: tuple[Floats, bool] | None = field(
+        default=None, init=False
+    )
+    known_shape_variances: ShapeVariances | None = field(default=None, init=False)
 
     @property
     def kernel(self) -> Kernel:
@@ -201,21 +215,33 @@ class Model:
         if self.is_gaussian and self.approximation.is_plain:
             self.information = solver.evaluate(parameters, True).information
             return self.information
-        information = expected_information(
-            solver, parameters, self.evaluation, self.first_structure
-        )
+        information = self._joint_information(solver)[0].copy()
         if self.approximation.effect_terms and not self.is_estimated:
             size = len(parameters) - len(parameters.shapes)
             information[:size, :size] = self._simulated_information(backend)
-        if self.is_estimated:
-            information = observed_information(
-                lambda theta: solver.evaluate(parameters.at(theta), True).gradient,
-                parameters.theta,
-                parameters.bounds,
-                information,
-            )
         self.information = without_shapes(information, len(parameters.shapes))
         return self.information
+
+    def shape_variances(self, backend: Backend) -> ShapeVariances:
+        """Return the log-shapes' part of the inverse of the observed information.
+
+        The kernel is held if it was not estimated, or if its estimate is no maximum.
+        """
+        if self.known_shape_variances is not None:
+            return self.known_shape_variances
+        solver, parameters = self.solver(backend), self.parameters
+        of_shapes = slice(len(parameters) - len(parameters.shapes), None)
+        information, is_observed = self._joint_information(solver)
+        if is_observed:
+            covariance = inverse_information(information)[of_shapes, of_shapes]
+        else:
+            block = information[of_shapes, of_shapes]
+            block = self._observed_information(solver, of_shapes, block)
+            covariance = inverse_information(block)
+        self.known_shape_variances = ShapeVariances(
+            covariance.diagonal(), not is_observed
+        )
+        return self.known_shape_variances
 
     def errors(
         self, coordinates: Floats | None, n_nearest: int, backend: Backend, effort: int
@@ -257,6 +283,32 @@ class Model:
         if data.roles.basis.has_intercept:
             return data.target_mean + values[0], values[1:], covariance
         return data.target_mean.copy(), values, covariance
+
+    def _joint_information(self, solver: Solver) -> tuple[Floats, bool]:
+        """Return that on the kernel and the shapes together, and whether it is observed."""
+        if self.known_joint_information is None:
+            information = expected = expected_information(
+                solver, self.parameters, self.evaluation, self.first_structure
+            )
+            if self.is_estimated:
+                information = self._observed_information(solver, slice(None), expected)
+            self.known_joint_information = information, information is not expected
+        return self.known_joint_information
+
+    def _observed_information(
+        self, solver: Solver, slots: slice, fallback: Floats
+    ) -> Floats:
+        """Do as `observed_information` for a part of theta, with the rest held."""
+        parameters = self.parameters
+
+        def gradient(values: Floats) -> Floats:
+            theta = parameters.theta
+            theta[slots] = values
+            return solver.evaluate(parameters.at(theta), True).gradient[slots]
+
+        return observed_information(
+            gradient, parameters.theta[slots], parameters.bounds[slots], fallback
+        )
 
     def _gaussian_dataset(self) -> Dataset:
         """Find Gaussian data under which the field has the same uncertainty."""

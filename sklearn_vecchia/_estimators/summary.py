@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._compiled.jit import Floats
 from .._covariance.expression import leaves, parse
 from .._selection.search import Trial
 from .._structure.approximation import INFERENCE_NAMES
@@ -14,6 +15,7 @@ from .model import Model
 
 Row = tuple[str, str, str, str]
 _MOST_ROWS_TO_MEASURE = 10_000  # unasked, since it can take longer than the fit
+_STEP = 1e-5  # in a log-shape: about the cube root of the rounding error
 _HEADER = ("parameter", "estimate", "std. error", "note")
 
 
@@ -58,10 +60,9 @@ def summarize(estimator: Any, model: Model) -> Summary:
     facts += map(_verdict, model.trials)
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
-    others = model.response_parameters().items()
     rows = [
         *_kernel_rows(model, estimator.theta_cov_),
-        *((f"likelihood.{name}", f"{value:.6g}", "", "") for name, value in others),
+        *_likelihood_rows(estimator, model),
         *_mean_rows(model),
     ]
     summary = Summary(_as_text(facts, rows))
@@ -80,6 +81,8 @@ def joined(titles: list[str], parts: list[Summary]) -> Summary:
 
 
 def _verdict(trial: Trial) -> tuple[str, str]:
+    if trial.gain == -np.inf:
+        return "rejected", f"{trial.name}: it could not be fitted like the others"
     text = (
         f"{trial.name}: gained {trial.gain:.1f} in log-likelihood, against a penalty of "
         f"{trial.price:.1f}"
@@ -134,17 +137,17 @@ def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
                     estimates.append(Estimate(name, value, "fixed"))
                     continue
                 slot = leaf.slots[spec.name][index]
-                at_lower, at_upper = np.isclose(theta[slot], bounds[slot])
-                note = (
-                    "at lower bound"
-                    if at_lower
-                    else "at upper bound"
-                    if at_upper
-                    else ""
-                )
+                note = _bound_note(theta[slot], bounds[slot])
                 slope = value if unit is None else 1 / unit
                 estimates.append(Estimate(name, value, note, slot, slope))
     return estimates
+
+
+def _bound_note(value: float, bounds: Floats) -> str:
+    at_lower, at_upper = np.isclose(value, bounds)
+    if at_lower:
+        return "at lower bound"
+    return "at upper bound" if at_upper else ""
 
 
 def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
@@ -154,6 +157,28 @@ def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
     ):
         error = "" if note else f"{np.sqrt(theta_cov[slot, slot]) * slope:.3g}"
         yield name, f"{value:.6g}", error, note
+
+
+def _likelihood_rows(estimator: Any, model: Model) -> Iterator[Row]:
+    """Give standard errors by the delta method. Each depends on its shape alone."""
+    family, shapes = model.data.dataset.family, model.parameters.shapes
+    if family is None or not len(shapes):
+        return
+    with estimator._running() as backend:
+        variances, is_kernel_held = model.shape_variances(backend)
+    above, below = (
+        family.parameters(shapes * np.exp(step)) for step in (_STEP, -_STEP)
+    )
+    bounds = np.log(model.parameters.shape_bounds)
+    for slot, (name, value) in enumerate(family.parameters(shapes).items()):
+        slope = (above[name] - below[name]) / (2 * _STEP)
+        # Tweedie's power falls as its shape rises.
+        limits = bounds[slot] if slope > 0 else bounds[slot, ::-1]
+        error, note = "", _bound_note(np.log(shapes[slot]), limits)
+        if not note:
+            error = f"{np.sqrt(variances[slot]) * abs(slope):.3g}"
+            note = "given the kernel" if is_kernel_held else ""
+        yield f"likelihood.{name}", f"{value:.6g}", error, note
 
 
 def _mean_rows(model: Model) -> Iterator[Row]:
