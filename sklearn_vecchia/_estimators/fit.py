@@ -41,8 +41,8 @@ from .._structure.approximation import LAPLACE, PROPAGATION
 from .._structure.repeats import pooled_if_crowded
 from .._structure.steps import DEFAULT_STEPS, Steps
 from . import parameters
+from .auto import choose_kernel
 from .data.training import TrainingData
-from .gaussian.auto import choose_kernel
 from .model import Model
 
 # A trial of kernel="auto" need only be good to a fraction of its penalty, which is above 3.
@@ -293,11 +293,14 @@ def fit_model(
         )
     loose = replace(settings.for_trials(), watcher=Watcher())
 
-    def fit_trial(*arguments: Any) -> Stage:
+    def fit_trial(inference: str, *arguments: Any) -> Stage:
         with watcher.task("trial"):
-            return replace(loose, watcher=watcher.unheard()).fit(*arguments).stages[-1]
+            trial = replace(loose, inference=inference, watcher=watcher.unheard())
+            return trial.fit(*arguments).stages[-1]
 
-    kernel, trials = choose_kernel(data, fit_trial, loose.predict)
+    kernel, trials = choose_kernel(data, settings.inference, fit_trial, loose.predict)
+    if data.dataset.family is not None:  # the kernel decides whether equal rows merge
+        data = replace(data, kernel=kernel)
     model, stages = settings.model(data, kernel, is_blind=False)
     return replace(model, trials=trials), stages
 

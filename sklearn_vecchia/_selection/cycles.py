@@ -22,7 +22,9 @@ class Cycle(NamedTuple):
     variance: float
 
 
-def find_cycles(times: Floats, values: Floats) -> list[Cycle]:
+def find_cycles(
+    times: Floats, values: Floats, weights: Floats | None = None
+) -> list[Cycle]:
     """List at most two cycles, of which neither is a harmonic of the other."""
     distinct = np.unique(times)
     if len(distinct) < _FEWEST_BINS:
@@ -30,9 +32,10 @@ def find_cycles(times: Floats, values: Floats) -> list[Cycle]:
     span = distinct[-1] - distinct[0]
     step = max(float(np.median(np.diff(distinct))), span / _MOST_BINS)
     bins = np.rint((times - distinct[0]) / step).astype(int)
-    counts = np.bincount(bins)
+    weights = np.ones(len(times)) if weights is None else weights
+    counts = np.bincount(bins, weights)
     filled = np.flatnonzero(counts)
-    means = np.bincount(bins, values)[filled] / counts[filled]
+    means = np.bincount(bins, weights * values)[filled] / counts[filled]
     series, taper = np.zeros(len(counts)), np.hanning(len(counts))
     series[filled] = means - np.polynomial.Polynomial.fit(filled, means, 3)(filled)
     power = np.abs(np.fft.rfft(series * taper, _PADDING * len(series))) ** 2

@@ -1,4 +1,4 @@
-"""The family of kernels: changes to a sum of terms, from the field to the noise."""
+"""The family of kernels: changes to a sum of terms, from the field to any noise."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ from .cycles import Cycle, find_cycles
 Terms = list[sk.Kernel]
 _FEW_COLUMNS = 4
 _LONGER = 8.0
+_NEGLIGIBLE = 1e-6  # of a latent variance: the size of the solvers' nugget
 
 
 class Move(NamedTuple):
@@ -33,6 +34,13 @@ class Move(NamedTuple):
     name: str
     apply: Callable[[Terms], Terms]
     is_blind: bool = False
+
+
+def _added(terms: Terms, term: sk.Kernel) -> Terms:
+    """Add a term, so that any noise stays last."""
+    if isinstance(terms[-1], sk.WhiteKernel):
+        return [*terms[:-1], term, terms[-1]]
+    return [*terms, term]
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,11 @@ class Repertoire:
     groups: list[int]
     times: list[int]
     places: list[int]  # two, or none
+    may_be_overdispersed: bool = False
+
+    @property
+    def is_latent(self) -> bool:
+        return self.dataset.family is not None
 
     @property
     def numbers(self) -> list[int]:
@@ -51,6 +64,10 @@ class Repertoire:
 
     def base(self) -> sk.Kernel:
         """Give the default kernel on the numeric columns, if there are any."""
+        if self.is_latent and self.numbers:
+            return self._field(self.numbers)
+        if self.is_latent:  # the mean is then the whole model
+            return sk.ConstantKernel(self._level(_NEGLIGIBLE).constant_value, "fixed")
         whole = default_kernel(self.dataset)
         return self._field(self.numbers) + whole.k2 if self.numbers else whole.k2
 
@@ -62,25 +79,39 @@ class Repertoire:
                 f"a random effect of {names[column]}",
                 partial(self._with_effect, column),
             )
+        is_blind = True
         for column in self.times[:1]:
-            for cycle in find_cycles(
-                self.dataset.coordinates[:, column], self.dataset.residuals[:, 0]
-            ):
+            for cycle in self._cycles(column):
+                # Beside a cycle, a latent field's search for starts is slow and unsound.
+                is_blind = not self.is_latent
                 name = f"a cycle of {cycle.period:.4g} in {names[column]}"
                 yield Move(name, partial(self._with_cycle, column, cycle))
+        if self.may_be_overdispersed:
+            # The field has shrunk to follow any such scatter, so it must start afresh.
+            yield Move("white noise", self._with_white_noise, is_blind)
         is_map = bool(self.places) and numbers == sorted(self.places)
         if is_map:
             yield Move("rotation", self._rotated)
-        for own in (self.places, self.times[:1]):
-            if own and len(own) < len(numbers):
-                name = f"a term for {' and '.join(names[k] for k in own)}"
-                yield Move(name, partial(self._with_own_term, own))
+        for columns in (self.places, self.times[:1]):
+            if columns and len(columns) < len(numbers):
+                name = f"a term for {' and '.join(names[k] for k in columns)}"
+                yield Move(name, partial(self._with_own_term, columns))
         if 0 < len(numbers) <= _FEW_COLUMNS:
-            yield Move("a second scale", self._with_second_scale, is_blind=True)
+            yield Move("a second scale", self._with_second_scale, is_blind)
+        if self.is_latent:  # which has too little evidence for parameters that vary
+            return
         if where := self.places or self.times[:1]:
             yield Move("varying noise", partial(self._with_varying_noise, where))
         if is_map:
             yield Move("varying variance and scale", self._nonstationary)
+
+    def _cycles(self, column: int) -> list[Cycle]:
+        dataset = self.dataset
+        # Merged labels show a cycle by their weights alone.
+        weights = None if dataset.outcomes is None else dataset.outcomes[:, 1]
+        return find_cycles(
+            dataset.coordinates[:, column], dataset.residuals[:, 0], weights
+        )
 
     def _on(self, columns: list[int], kernel: sk.Kernel) -> sk.Kernel:
         return (
@@ -90,8 +121,10 @@ class Repertoire:
         )
 
     def _field(self, columns: list[int]) -> sk.Kernel:
-        own = replace(self.dataset, coordinates=self.dataset.coordinates[:, columns])
-        signal = default_kernel(own).k1
+        part = replace(self.dataset, coordinates=self.dataset.coordinates[:, columns])
+        signal = (
+            default_kernel(part, True) if self.is_latent else default_kernel(part).k1
+        )
         return signal.k1 * self._on(columns, signal.k2)
 
     def _level(self, share: float) -> sk.ConstantKernel:
@@ -99,11 +132,10 @@ class Repertoire:
         return level.set_params(constant_value=share * level.constant_value)
 
     def _with_effect(self, column: int, terms: Terms) -> Terms:
-        return [
-            *terms[:-1],
-            self._level(0.05) * Columns(Categorical(), column),
-            terms[-1],
-        ]
+        return _added(terms, self._level(0.05) * Columns(Categorical(), column))
+
+    def _with_white_noise(self, terms: Terms) -> Terms:
+        return [*terms, default_kernel(self.dataset).k2]
 
     def _with_cycle(self, column: int, cycle: Cycle, terms: Terms) -> Terms:
         period, span = cycle.period, np.ptp(self.dataset.coordinates[:, column])
@@ -111,7 +143,22 @@ class Repertoire:
         shape = sk.ExpSineSquared(1.0, period, (0.05, 20.0), limits)
         fading = sk.RBF(2 * span, (2 * period, 1e4 * span))
         level = self._level(1.0).set_params(constant_value=2 * cycle.variance)
-        return [*terms[:-1], level * self._on([column], shape * fading), terms[-1]]
+        if self.is_latent:
+            terms = [self._slower_than(period, column, terms[0]), *terms[1:]]
+        return _added(terms, level * self._on([column], shape * fading))
+
+    def _slower_than(self, period: float, column: int, field: sk.Kernel) -> sk.Kernel:
+        """Give a field that has shrunk to follow a cycle its first scale in time again."""
+        axis = self.numbers.index(column)
+        first = default_kernel(self.dataset, is_latent=True).k2.length_scale[column]
+
+        def slowed(leaf: Matern) -> sk.Kernel:
+            scales = np.array(leaf.length_scale, ndmin=1)
+            if scales[axis] < period:
+                scales[axis] = max(first, period)
+            return clone(leaf).set_params(length_scale=scales)
+
+        return self._changed(field, slowed)
 
     def _with_own_term(self, columns: list[int], terms: Terms) -> Terms:
         def shortened(leaf: Matern) -> sk.Kernel:
@@ -119,9 +166,9 @@ class Repertoire:
                 np.divide(leaf.length_scale, 3), leaf.length_scale_bounds, 0.5
             )
 
-        own = self._changed(self._field(columns), shortened)
+        shape = self._changed(self._field(columns), shortened).k2
         field = self._off_the_ridge(terms[0], columns)
-        return [field, *terms[1:-1], self._level(0.1) * own.k2, terms[-1]]
+        return _added([field, *terms[1:]], self._level(0.1) * shape)
 
     def _off_the_ridge(self, field: sk.Kernel, columns: list[int]) -> sk.Kernel:
         """Shrink scales that are far beyond some columns' extent, and the variance to match.
@@ -133,8 +180,10 @@ class Repertoire:
 
         def shrunk(leaf: Matern) -> sk.Kernel:
             scales = np.atleast_1d(leaf.length_scale)
-            own = scales[np.searchsorted(self.numbers, columns)]
-            share = min((np.ptp(coordinates[:, columns], axis=0) / own).max(), 1) or 1
+            chosen = scales[np.searchsorted(self.numbers, columns)]
+            share = (
+                min((np.ptp(coordinates[:, columns], axis=0) / chosen).max(), 1) or 1
+            )
             shares.append(share ** (2 * min(leaf.nu, 1)))
             return clone(leaf).set_params(length_scale=share * scales)
 
@@ -149,11 +198,7 @@ class Repertoire:
                 | {"length_scale": scales, "nu": 1.5, "nu_bounds": "fixed"}
             )
 
-        return [
-            *terms[:-1],
-            self._level(1.0) * self._changed(terms[0], lengthened).k2,
-            terms[-1],
-        ]
+        return _added(terms, self._level(1.0) * self._changed(terms[0], lengthened).k2)
 
     def _rotated(self, terms: Terms) -> Terms:
         def turned(leaf: Matern) -> sk.Kernel:

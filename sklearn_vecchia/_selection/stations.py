@@ -35,8 +35,8 @@ class StationFolds:
 
     @classmethod
     def of(cls, dataset: Dataset, places: list[int], kernel: Kernel) -> Self | None:
-        """Return None unless places are visited again and again."""
-        if not places:
+        """Return None unless places are visited again and again, and rows are Gaussian."""
+        if not places or dataset.family is not None:
             return None
         firsts, stations = distinct_rows(dataset.coordinates[:, places])
         if not _FEWEST_STATIONS <= len(firsts) <= len(dataset) / _VISITS:

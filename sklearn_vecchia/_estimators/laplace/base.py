@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,12 +33,11 @@ from ..messages import warn_of_early_kernel
 from ..model import Model
 
 _SHARED = (
-    "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
+    "kernel", "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
     "covariates", "optimizer", "max_iter", "tol", "prediction", "n_neighbors_predict",
     "n_restarts_optimizer", "copy_X_train", "random_state", "n_jobs", "backend", "verbose",
 )  # fmt: skip
 CONSTRAINTS = {name: parameters.CONSTRAINTS[name] for name in _SHARED} | {
-    "kernel": [None, Kernel],
     "inference": [StrOptions({"auto", LAPLACE, PROPAGATION})],
 }
 _MOST_INFLATION, _N_CHECKED_ROWS = 4.0, 256
@@ -60,6 +60,10 @@ class BaseLaplace(BaseVecchia):
         data = self._fitted_model().data
         assert isinstance(data, OutcomeData)
         return data
+
+    def _attributes_at(self, data: Any, kernel: Kernel) -> dict[str, Any]:
+        # A search may have added white noise, under which equal rows do not merge.
+        return super()._attributes_at(replace(data, kernel=kernel), kernel)
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         super()._report(model, stages)
@@ -87,6 +91,7 @@ class BaseLaplace(BaseVecchia):
             self._fit_data(data.restarted(self), Watcher())
             return
         model, stages = fit_with_kernel(self, data, kernel)
+        model.trials = self._model.trials
         warn_of_early_kernel(self._model)
         self._report(model, stages)
         self._publish(model, stages)

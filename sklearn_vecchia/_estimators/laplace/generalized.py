@@ -43,9 +43,12 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
 
     Parameters
     ----------
-    kernel : Kernel or None, default=None
+    kernel : Kernel, "auto" or None, default=None
         The covariance of the latent field. None is constant x Matérn (nu = 1.5), with a
-        length scale per column, started from the data.
+        length scale per column, started from the data. "auto" goes on from that, and keeps
+        whichever of these the penalised likelihood rewards: random effects for text
+        columns, cycles, rotation, terms for time or place alone, a second scale, and
+        white noise for "poisson" and for "binomial" with trials. `summary` lists them.
     likelihood : str, default="poisson"
         With the log link: "poisson"; "negative_binomial", whose variance is mean +
         dispersion x mean²; "gamma"; or "tweedie", for amounts with exact zeros. With the
@@ -106,7 +109,8 @@ default="fisher_scoring"
         The kernel with its estimated hyperparameters.
     likelihood_params_ : dict
         Whichever the likelihood has of "dispersion", "power" and "degrees_of_freedom".
-        Student's dispersion is its squared scale. They are always estimated.
+        Student's dispersion is its squared scale. They are always estimated, and `summary`
+        gives their standard errors.
     log_marginal_likelihood_value_ : float
         Its approximation, at the estimate.
     intercept_ : float
@@ -153,7 +157,7 @@ default="fisher_scoring"
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | str | None = None,
         *,
         likelihood: str = "poisson",
         exposure: int | str | None = None,
