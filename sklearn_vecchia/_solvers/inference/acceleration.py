@@ -1,60 +1,67 @@
 """Anderson's acceleration (Walker and Ni 2011) of the pseudo-observations' fixed point.
 
-Where classes are cleanly separated, plain sweeps creep along a few directions, such as the
-size of the whole field. Each sweep proposes new natural parameters (w, w z). This takes the
-mixture of the last few proposals whose mixed changes are least.
+Where classes are cleanly separated, plain sweeps creep along some directions, such as the
+size of the whole field, and swing along others. This takes the mixture of the last few
+proposals whose mixed changes are least. It mixes log w and z, in which a growing field moves
+nearly straight. Counts of sweeps below are for eight hard problems, from three starts each.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._compiled.jit import Floats
 
-_MEMORY = 6  # sweeps, each of which holds four numbers per row
+_MEMORY = 6  # sweeps. With three, one problem did not converge, and ten saved 2%.
+_DAMPING = 0.85  # which saved 3% of the sweeps, and 40% on the slowest warm start
 _RIDGE = 1e-8  # relative, for changes that are all but parallel
-_LEAST_SHARE = 0.2  # of a weight, now or as proposed, that a mixture must leave
+_MOST_OVERSHOOT = np.log(10)  # of a weight, beyond its present and its matched value
+
+
+class Pseudo(NamedTuple):
+    """Pseudo-observations z, with positive weights w."""
+
+    weights: Floats
+    values: Floats
 
 
 @dataclass
 class Anderson:
-    """The last few sweeps. Each array has a row of w, and a row of w z."""
+    """The last few sweeps."""
 
-    proposals: list[Floats] = field(default_factory=list)
-    changes: list[Floats] = field(default_factory=list)
+    proposals: list[Floats] = field(default_factory=list)  # log w, and z
+    changes: list[Floats] = field(default_factory=list)  # of w, and of w z
 
     def next(
-        self,
-        means: Floats,
-        variances: Floats,
-        current: tuple[Floats, Floats],
-        matched: tuple[Floats, Floats],
-    ) -> tuple[Floats, Floats, float]:
-        """Take two pairs (w, g) around `means`. Return the next pair, and their mismatch.
+        self, current: Pseudo, matched: Pseudo, means: Floats, variances: Floats
+    ) -> tuple[Pseudo, float]:
+        """Return what to try next, and the mismatch of the two, given the marginals.
 
         That is the mean over rows of twice the divergence between their marginals.
         """
-        now, wanted = (np.array([w, g + w * means]) for w, g in (current, matched))
+        now, wanted = (np.array([w, w * z]) for w, z in (current, matched))
+        weights, weighted = now + _DAMPING * (wanted - now)
+        proposal = np.array([np.log(weights), weighted / weights])
+        self.proposals = [*self.proposals[1 - _MEMORY :], proposal]
         self.changes = [*self.changes[1 - _MEMORY :], wanted - now]
-        self.proposals = [
-            *self.proposals[1 - _MEMORY :],
-            wanted,
-        ]
-        scaled = np.array(
-            [
-                np.r_[w * variances / 2**0.5, (wz - w * means) * np.sqrt(variances)]
-                for w, wz in self.changes
+        scaled = [
+            np.r_[
+                of_w * variances / 2**0.5, (of_wz - of_w * means) * np.sqrt(variances)
             ]
-        )
+            for of_w, of_wz in self.changes
+        ]
         gram = np.einsum("ik,jk->ij", scaled, scaled) / len(means)
-        mismatch, size = float(gram[-1, -1]), len(gram)
-        if not 0 < mismatch < np.inf:
-            return *matched, mismatch
-        shares = np.linalg.solve(
-            gram + _RIDGE * np.diag(gram.diagonal()), np.ones(size)
-        )
-        weights, weighted = np.einsum(
+        mismatch = float(gram[-1, -1])
+        if not (np.isfinite(gram).all() and gram.diagonal().all()):
+            return matched, mismatch
+        gram += _RIDGE * np.diag(gram.diagonal())
+        shares = np.linalg.solve(gram, np.ones(len(gram)))
+        log_weights, values = np.einsum(
             "i,ijk->jk", shares / shares.sum(), self.proposals
         )
-        least = _LEAST_SHARE * np.minimum(current[0], matched[0])
-        return np.maximum(weights, least), weighted - weights * means, mismatch
+        least, most = np.log(np.sort([current.weights, matched.weights], axis=0))
+        log_weights = np.clip(
+            log_weights, least - _MOST_OVERSHOOT, most + _MOST_OVERSHOOT
+        )
+        return Pseudo(np.exp(log_weights), values), mismatch

@@ -33,13 +33,14 @@ from ..parts.cores import Whitened, is_well_conditioned
 from ..parts.effects import Adjoint, System
 from ..parts.prior import Prior
 from ..posterior import MeanEstimate
-from .acceleration import Anderson
+from .acceleration import Anderson, Pseudo
 from .base import InferenceSolver
 from .conditioner import STEP_TOLERANCE, Conditioner, combined
+from .mode import find_mode
 from .responses import Point
 from .tilted import Tilted
 
-# Classes with a latent standard deviation of 60 took 28 sweeps from Laplace's mode.
+# Classes with a latent std of 30 to 100 took up to 17 sweeps from Laplace's mode.
 _MOST_SWEEPS, _PATIENCE = 100, 12  # the second, in which the change must halve
 # Of the change in a sweep. The log-likelihood is off by at most about the rows times this.
 _CHANGE_PER_ROW, _LARGEST_CHANGE = 1e-9, 2e-5
@@ -82,6 +83,15 @@ class Marginals(NamedTuple):
         )
 
 
+class Sweep(NamedTuple):
+    """What one sweep found."""
+
+    marginals: Marginals
+    tilted: Tilted
+    nugget: float
+    change: float  # the larger of the marginals' move and their mismatch
+
+
 @dataclass(eq=False)
 class PropagationSolver(InferenceSolver):
     """Any log-concave family of responses, under any approximation."""
@@ -91,23 +101,21 @@ class PropagationSolver(InferenceSolver):
         "inference='laplace'."
     )
 
+    # If given, the change in a sweep at which to stop. A rough estimate can bear much.
+    enough: float | None = None
+
     def excess_of_start(self, parameters: Parameters) -> float:
         """Estimate the error of the pseudo-observations in `start`, from one sweep.
 
         It is the share by which their latent RMSE, or their standard deviation, is off.
         """
-        assert self.start is not None
-        assert self.start.mode is not None
-        prior = Prior.at(self.layout, parameters.kernel, self.backend)
-        prior = prior.with_more_noise(self.start.mode.nugget)
         with (
             np.errstate(all="ignore"),
             suppress(NotConvergedError, np.linalg.LinAlgError),
         ):
-            sweeps = islice(self._sweeps(prior, parameters.shapes, True), 2)
             (before, of_before), (after, of_after) = (
-                (marginals.point.latent, marginals.variances.mean())
-                for marginals, *_ in sweeps
+                (sweep.marginals.point.latent, sweep.marginals.variances.mean())
+                for sweep in islice(self._sweeps(parameters), 2)
             )
             ratios = 1 + np.mean((after - before) ** 2) / of_after, of_before / of_after
             return float(np.abs(np.sqrt(ratios) - 1).max())
@@ -115,7 +123,7 @@ class PropagationSolver(InferenceSolver):
 
     def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
         responses, shapes = self._responses, parameters.shapes
-        marginals, tilted, nugget = self._converged(parameters)
+        marginals, tilted, nugget, _ = self._converged(parameters)
         system, point, noise = *marginals[:2], marginals.system.core.noise
 
         covariance = responses.coefficient_covariance(marginals.gram)
@@ -150,39 +158,48 @@ class PropagationSolver(InferenceSolver):
             mode=Mode(point.latent[places], point.effects, nugget, matched),
         )
 
-    def _converged(self, parameters: Parameters) -> tuple[Marginals, Tilted, float]:
-        """Sweep to the fixed point, with the least nugget that keeps the core sound."""
-        prior = Prior.at(self.layout, parameters.kernel, self.backend)
-        enough = min(_CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE)
-        for nugget, is_last in self._nuggets():
-            sweeps = self._sweeps(
-                prior.with_more_noise(nugget), parameters.shapes, is_last
-            )
-            least, n_fruitless = np.inf, 0
-            with suppress(NotConvergedError):
-                for marginals, tilted, change in islice(sweeps, _MOST_SWEEPS):
-                    if change < enough:
-                        return marginals, tilted, nugget
-                    del marginals  # two at once would double the peak memory
-                    n_fruitless += 1
-                    if change < least / 2:
-                        least, n_fruitless = change, 0
-                    if n_fruitless == _PATIENCE:
-                        break
+    def _converged(self, parameters: Parameters) -> Sweep:
+        enough = self.enough or min(
+            _CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE
+        )
+        least, n_fruitless = np.inf, 0
+        for sweep in islice(self._sweeps(parameters), _MOST_SWEEPS):
+            if sweep.change < enough:
+                return sweep
+            n_fruitless += 1
+            if sweep.change < least / 2:
+                least, n_fruitless = sweep.change, 0
+            if n_fruitless == _PATIENCE:
+                break
+            del sweep  # two at once would double the peak memory
         raise NotConvergedError
 
-    def _sweeps(
-        self, prior: Prior, shapes: Floats, may_be_rough: bool
-    ) -> Iterator[tuple[Marginals, Tilted, float]]:
-        """Yield each sweep's results, and how far they may be from the fixed point."""
-        responses, point = self._responses, self._point(self.start, prior)
-        conditioner = Conditioner(responses, prior, self.core)
+    def _sweeps(self, parameters: Parameters) -> Iterator[Sweep]:
+        """Go on from `start`. The nugget rises whenever the core needs it to."""
+        responses, shapes, nuggets = self._responses, parameters.shapes, self._nuggets()
+        prior = Prior.at(self.layout, parameters.kernel, self.backend)
+        nugget, is_last = next(nuggets)
+        conditioner = Conditioner(responses, prior.with_more_noise(nugget), self.core)
+        point = self._point(self.start, prior)
         gradient, noise = self._pseudo_observations(self.start, shapes)
+        if self.start is None or self.start.mode is None:
+            # Far from the mode, sweeps overshoot: unlike Newton's steps they have no search.
+            with suppress(NotConvergedError):
+                point = find_mode(conditioner, shapes, point)
+                gradient, noise = responses.linearised(point.latent, shapes)
+            conditioner.preconditioner = None
         anderson, variances = Anderson(), None
         while True:
-            marginals = self._marginals(
-                conditioner, point, gradient, noise, may_be_rough
-            )
+            try:
+                marginals = self._marginals(
+                    conditioner, point, gradient, noise, is_last
+                )
+            except NotConvergedError:
+                if is_last:
+                    raise
+                nugget, is_last = next(nuggets)
+                conditioner.prior = prior.with_more_noise(nugget)
+                continue
             tilted = Tilted.of(
                 responses.family, responses.rows, shapes, *marginals.cavities()
             )
@@ -191,17 +208,20 @@ class PropagationSolver(InferenceSolver):
             if variances is not None:
                 change = marginals.distance(point.latent, variances)
             point, variances = marginals.point, marginals.variances
-            matched = tilted.gradient + tilted.weights * (tilted.mean - point.latent)
-            weights, gradient, mismatch = anderson.next(
+            matched_noise = responses.noise_of(tilted.weights)
+            (weights, values), mismatch = anderson.next(
+                Pseudo(1 / noise, point.latent + marginals.gradient * noise),
+                Pseudo(
+                    1 / matched_noise, tilted.mean + tilted.gradient * matched_noise
+                ),
                 point.latent,
                 marginals.units,
-                (1 / noise, marginals.gradient),
-                (tilted.weights, matched),
             )
             if not np.isfinite(mismatch):
                 raise NotConvergedError
-            yield marginals, tilted, max(change, mismatch)
+            yield Sweep(marginals, tilted, nugget, max(change, mismatch))
             noise = responses.noise_of(weights)
+            gradient = (values - point.latent) / noise
             del marginals
 
     def _marginals(
