@@ -39,6 +39,9 @@ _MOST_POLISHES = 3
 # A latent prior's excess error, over the root of its loss. Beside dense algebra, the median
 # was 0.55 on twelve fields in 2 to 15 dimensions, and ten lay between 0.2 and 1.0.
 _EXCESS_PER_ROOT_LOSS = 0.5
+# Of the tolerance, for other responses. On two tables of labels in 10 and 16 dimensions,
+# that factor was 0.2 to 0.8, so this share keeps them within it.
+_PRIORS_SHARE = 0.6
 _SMALL_MOVE = 0.25  # in theta: a length scale that moves less has the same neighbours
 FEW_SITES = 5000  # on which another round of passes costs little
 _MOST_NEIGHBORS_TO_PROBE = 2048  # more would take longer than most fits
@@ -171,7 +174,13 @@ class Chooser:
     @property
     def _target(self) -> float:
         """The loss per site. A standard deviation that is a share t off loses about t²."""
+        if self.first.approximation.core == LATENT:  # where passes are far dearer
+            return (_PRIORS_SHARE * self._tolerance_left / _EXCESS_PER_ROOT_LOSS) ** 2
         return (self.tolerance or 0.0) ** 2 / 2
+
+    @property
+    def _tolerance_left(self) -> float:
+        return (self.tolerance or 0.0) - self.inference_excess
 
     def _candidates(
         self,
@@ -243,8 +252,7 @@ class Chooser:
             first, loss if may_stay and not self.n_inducing else np.inf
         )
         core = held.solver.approximation.core
-        left = (self.tolerance or 0.0) - self.inference_excess
-        rival = _cheapest(rivals, target, left, core, held.loss)
+        rival = _cheapest(rivals, target, self._tolerance_left, core, held.loss)
         if rival is None and incumbent is not None:
             return incumbent
         solver = first
