@@ -37,6 +37,9 @@ _RANGES = (3.0, 30.0)
 # ratios of small counts and shares from 12 to 4. Without those up to the second, the
 # variance between neighbours came out a quarter too low on the survey above.
 _MOST_NOISE_FOR_RATIO, _MOST_NOISE_FOR_VARIANCE = 2.0, 5.0
+# Where more rows are left out, their own counts select the rest. True Poisson counts on a
+# rough field then had ratios up to 48.
+_LEAST_INFORMATIVE_SHARE = 0.85
 # Beyond counts of a million, rounding would hide the noise beside the field.
 _LEAST_NOISE = 1e-6
 # A fitted kernel is itself white noise, unless this share of the rows has a neighbour
@@ -58,7 +61,13 @@ def is_overdispersed(rows: Readings, covariance: Covariance) -> bool:
     scatter = _scatter(rows, covariance, _MOST_NOISE_FOR_RATIO)
     if scatter is None:
         return False
-    if scatter.log_ratio > _LEAST_LOG_RATIO and scatter.inflation > _LEAST_INFLATION:
+    is_white = (
+        scatter.log_ratio > _LEAST_LOG_RATIO and scatter.inflation > _LEAST_INFLATION
+    )
+    if (
+        is_white
+        and np.mean(rows.noise < _MOST_NOISE_FOR_RATIO) > _LEAST_INFORMATIVE_SHARE
+    ):
         return True
     # A patch holds few rows of any one group, so it cannot explain the group's effect.
     if covariance.has_random_groups or scatter.unexplained < _MOST_UNEXPLAINED / 2:
