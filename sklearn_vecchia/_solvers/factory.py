@@ -69,7 +69,9 @@ def solver_for(
     return _INFERENCES[approximation.inference](layout, core, backend, guide, start)
 
 
-def propagating(solver: Solver, kernel: Kernel, start: Evaluation) -> PropagationSolver:
+def propagating(
+    solver: Solver, kernel: Kernel, start: Evaluation | None
+) -> PropagationSolver:
     """Put expectation propagation in place of Laplace's approximation."""
     approximation = replace(solver.approximation, inference=PROPAGATION)
     layout = Layout.of(approximation, solver.dataset, kernel)

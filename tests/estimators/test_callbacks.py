@@ -141,7 +141,9 @@ def test_a_stop_after_one_class_spares_the_others_their_climbs():
             return True
 
     gp, X, y = case(3)
-    first, *others = gp.set_callbacks(Impatient()).fit(X, y).estimators_
+    shared = gp.set_callbacks(Impatient()).fit(X, y).estimators_
+    assert [part.n_iter_ for part in shared] == [1, 1, 1]
+    first, *others = gp.set_params(approximation_tol=None).fit(X, y).estimators_
     assert first.n_iter_ > 0
     assert [part.n_iter_ for part in others] == [0, 0]
 

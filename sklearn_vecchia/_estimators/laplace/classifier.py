@@ -1,6 +1,7 @@
 """The classifier: a latent field for two classes, and several such for more."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,8 @@ from sklearn.utils.metaestimators import available_if
 
 from ..._backends import THREADS, collect
 from ..._compiled.jit import Floats
+from ..._fitting.optimiser import Outcome
+from ..._fitting.stages import Stage
 from ..._fitting.watching import Watcher
 from ..._input.arrays import unchanged_on_failure
 from ..._input.labels import read_labels
@@ -23,6 +26,7 @@ from ..._sklearn import StrOptions, without_callbacks
 from ..base import copied_on_read
 from ..data.outcomes import OutcomeData, read_weights
 from ..data.reading import read_training_table
+from ..fit import fit_with_kernel
 from ..model import Model
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
@@ -31,6 +35,7 @@ from .base import CONSTRAINTS, BaseLaplace
 from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
 from .contests import Contest, class_totals, contests_of, winners
 from .probabilities import Moments
+from .sharing import shared_stages
 from .suspicions import warn_of_weights_by_class
 
 _MOST_ROWS_SIDE_BY_SIDE = 100_000
@@ -61,12 +66,17 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
 
     Parameters
     ----------
-    kernel : Kernel or None, default=None
+    kernel : Kernel, "auto" or None, default=None
         The covariance of the latent field. None is constant x Matérn (nu = 1.5), with a
-        length scale per column, started from the data.
+        length scale per column, started from the data. "auto" goes on from that, and keeps
+        whichever of these the penalised likelihood rewards: random effects for text
+        columns, cycles, rotation, terms for time or place alone, and a second scale.
+        Each field has its own search, and `summary` lists the trials.
     multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
         With more than two classes, fit a field for each class, or for each pair. Pairs
-        give no probabilities.
+        give no probabilities. The classes' fields share one estimate of the kernel, unless
+        a class's own is clearly better. With ``inference="laplace"``, no tolerance or
+        another optimizer, each has its own.
     class_weight : dict, "balanced" or None, default=None
         Multiplies each class's predicted probability by its weight, and normalises. A dict
         maps labels to positive numbers, with 1 for any left out. "balanced" is one over
@@ -177,7 +187,7 @@ default="fisher_scoring"
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | str | None = None,
         *,
         multi_class: str = "one_vs_rest",
         class_weight: dict[Any, float] | str | None = None,
@@ -260,7 +270,8 @@ default="fisher_scoring"
             self.classes_, self.n_classes_ = classes, len(classes)
             self._weigh_classes(labels, weights, np.zeros(len(classes)))
             if len(classes) == 2:
-                self._fit_binary(table, (labels == classes[1]) * 1.0, weights, watcher)
+                is_second = (labels == classes[1]) * 1.0
+                self._fit_data(self._outcomes_of(table, is_second, weights), watcher)
             else:
                 self._fit_many(table, labels, weights, watcher)
         return self
@@ -345,35 +356,59 @@ default="fisher_scoring"
         totals = earlier + [weights[labels == label].sum() for label in classes]
         self._log_class_weights = read_class_weight(self.class_weight, classes, totals)
 
-    def _fit_binary(
-        self, table: Table, is_second: Floats, weights: Floats, watcher: Watcher
-    ) -> None:
-        data = OutcomeData.of(
+    def _outcomes_of(
+        self, table: Table, is_second: Floats, weights: Floats
+    ) -> OutcomeData:
+        return OutcomeData.of(
             self, FAMILIES["binomial"], table, is_second, weights, shares_codes=True
         )
-        self._fit_data(data, watcher)
 
     def _fit_many(
         self, table: Table, labels: Any, weights: Floats, watcher: Watcher
     ) -> None:
         self._is_pairwise = self.multi_class == "one_vs_one"
-        random_state = check_random_state(self.random_state)
-        seeds = [draw_seed(random_state) for _ in self._contests()]
+        random_state, contests = check_random_state(self.random_state), self._contests()
         if self.copy_X_train:
             table = table._replace(values=table.values.copy())
-
-        def fit(index: int, targets: Floats, row_weights: Floats) -> Any:
-            binary = without_callbacks(clone(self)).set_params(
-                copy_X_train=False, random_state=seeds[index]
+        parts = [
+            without_callbacks(clone(self)).set_params(
+                copy_X_train=False, random_state=draw_seed(random_state)
             )
+            for _ in contests
+        ]
+        fields = [
+            part._outcomes_of(table, *contest.outcomes(self.classes_, labels, weights))
+            for part, contest in zip(parts, contests, strict=True)
+        ]
+        shared = (
+            [None] * len(parts)
+            if self._is_pairwise
+            else shared_stages(parts[0], fields, watcher)
+        )
+
+        def fit(index: int, *_: Floats) -> Any:
+            binary = parts[index]
             binary.class_weight = None  # its labels are 0 and 1, not the user's
-            binary._fit_binary(table, targets, row_weights, watcher.unheard())
+            binary._fit_field(fields[index], shared[index], watcher.unheard())
             for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
                 setattr(binary, name, getattr(self, name))
             binary.classes_, binary.n_classes_ = np.arange(2), 2
             return binary
 
         self._fit_contests(labels, weights, fit, watcher)
+
+    def _fit_field(
+        self, data: OutcomeData, shared: Stage | None, watcher: Watcher
+    ) -> None:
+        """Fit one of several fields, with any estimate that it shares with the others."""
+        if shared is None:
+            self._fit_data(data, watcher)
+            return
+        model, (stage,) = fit_with_kernel(self, data, shared.kernel)
+        stages = [replace(stage, n_iter=shared.n_iter, outcome=shared.outcome)]
+        model.converged = shared.outcome is Outcome.CONVERGED
+        self._report(model, stages)
+        self._publish(model, stages)
 
     def _contests(self) -> list[Contest]:
         return contests_of(self.n_classes_, self._is_pairwise)
@@ -516,11 +551,14 @@ default="fisher_scoring"
             )
         if theta is None:
             return self.log_marginal_likelihood_value_
-        theta, size = np.ravel(theta), fields[0].kernel_.n_dims
+        theta, ends = (
+            np.ravel(theta),
+            np.cumsum([field.kernel_.n_dims for field in fields]),
+        )
         thetas = (
-            theta.reshape(-1, size)
-            if len(theta) == size * len(fields)
-            else [theta] * len(fields)
+            np.split(theta, ends[:-1])
+            if len(theta) == ends[-1]
+            else [theta] * len(ends)
         )
         pairs = zip(fields, thetas, strict=True)
         return float(

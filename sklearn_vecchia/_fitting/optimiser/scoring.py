@@ -171,11 +171,17 @@ def _next_damping(
     return damping + min(wanted, 3 * (1 + damping))
 
 
+def promised_gain(evaluation: Evaluation, theta: Floats, space: Space) -> float:
+    """Estimate, from the gradient and the information, what the longest step would gain."""
+    limits = space.given(evaluation.information).limits(theta, _LARGEST_RADIUS)
+    return best_step(evaluation.gradient, evaluation.information, *limits)[1]
+
+
 def is_near_optimum(
     evaluation: Evaluation, theta: Floats, space: Space, rounding: float
 ) -> bool:
     """Tell whether an optimiser that rounding error has stopped had little to gain."""
-    limits = space.given(evaluation.information).limits(theta, _LARGEST_RADIUS)
-    _, remaining = best_step(evaluation.gradient, evaluation.information, *limits)
     negligible = max(IMMATERIAL_GAIN, _ROUNDING_MARGIN * rounding)
-    return bool(np.isfinite(rounding) and remaining < negligible)
+    return bool(
+        np.isfinite(rounding) and promised_gain(evaluation, theta, space) < negligible
+    )
