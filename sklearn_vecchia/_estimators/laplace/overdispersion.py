@@ -58,6 +58,9 @@ class Scatter(NamedTuple):
 
 def is_overdispersed(rows: Readings, covariance: Covariance) -> bool:
     """Tell whether the rows have white noise, or a field so rough that it acts as such."""
+    # A patch holds few rows of any one group, so it takes the groups' effects for noise.
+    if covariance.has_random_groups:
+        return False
     scatter = _scatter(rows, covariance, _MOST_NOISE_FOR_RATIO)
     if scatter is None:
         return False
@@ -69,8 +72,7 @@ def is_overdispersed(rows: Readings, covariance: Covariance) -> bool:
         and np.mean(rows.noise < _MOST_NOISE_FOR_RATIO) > _LEAST_INFORMATIVE_SHARE
     ):
         return True
-    # A patch holds few rows of any one group, so it cannot explain the group's effect.
-    if covariance.has_random_groups or scatter.unexplained < _MOST_UNEXPLAINED / 2:
+    if scatter.unexplained < _MOST_UNEXPLAINED / 2:
         return False
     scatter = _scatter(rows, covariance, _MOST_NOISE_FOR_VARIANCE)
     return scatter is not None and scatter.unexplained > _MOST_UNEXPLAINED
