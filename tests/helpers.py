@@ -264,7 +264,7 @@ def simulated(likelihood, n, weighted=False, shift=0.0, seed=0):
     return X, totals / weights, weights, latent
 
 
-def dense_propagation(covariance, log_density, n_nodes=161):
+def dense_propagation(covariance, log_density, n_nodes=161, tol=1e-6):
     """Return EP's log-likelihood, and the values and noise of equivalent Gaussian rows.
 
     `log_density` maps a row of latent values per response to their log-densities.
@@ -282,7 +282,7 @@ def dense_propagation(covariance, log_density, n_nodes=161):
         spread = np.average((latent - center[:, None]) ** 2, axis=1, weights=masses)
         wanted = np.maximum(1 / spread - 1 / variance, 1e-7)
         change = center * (wanted + 1 / variance) - mean / variance - shift
-        if np.max(np.abs(change) * np.sqrt(spread)) < 1e-6:
+        if np.max(np.abs(change) * np.sqrt(spread)) < tol:
             break
         precision, shift = precision + 0.7 * (wanted - precision), shift + 0.7 * change
     of_rows = (

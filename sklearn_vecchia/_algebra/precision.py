@@ -1,5 +1,6 @@
 """The posterior precision of a latent Vecchia field under diagonal weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from .._compiled.algebra.incomplete import (
 )
 from .._compiled.jit import Flags, Floats, Integers
 from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.operations import aligned_zeros
 from .sparse import Recursion, SparseRows
 
 _ROWS_PER_CALL = 2**16
@@ -105,28 +107,14 @@ class Precision:
         return solution
 
     def _solve_panel(self, right: Floats, tolerance: float, most_steps: int) -> Floats:
-        solution, residual = self.distribution.blank(right.shape[1]), right.copy()
-        direction = self.distribution.covariance_times(residual.copy())
-        size = _by_column(residual, direction)
-        enough = size * tolerance**2
-        for _ in range(most_steps):
-            if not np.isfinite(size).all():
-                break
-            if not (is_open := size > enough).any():
-                return solution
-            image = self.prior.transposed_times(
-                self.prior.times(direction), plus=direction * self.weights[:, None]
+        def times(direction: Floats) -> Floats:
+            weighted = direction * self.weights[:, None]
+            return self.prior.transposed_times(
+                self.prior.times(direction), plus=weighted
             )
-            step = _ratio(size, _by_column(direction, image), is_open)
-            solution += step * direction
-            image *= step
-            residual -= image
-            image[:] = residual
-            improved = self.distribution.covariance_times(image)
-            previous, size = size, _by_column(residual, improved)
-            direction *= _ratio(size, previous, is_open)
-            direction += improved
-        raise NotConvergedError
+
+        precondition = self.distribution.covariance_times
+        return conjugate_gradients(times, precondition, right, tolerance, most_steps)
 
     def calibrated_distribution(self, nodes: Integers) -> tuple[Recursion, float]:
         """Scale `distribution` to have about the exact variances, at a few nodes.
@@ -152,6 +140,36 @@ class Precision:
         return replace(
             self.distribution, innovations=self.distribution.innovations * scale
         ), float(error)
+
+
+def conjugate_gradients(
+    times: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    right: Floats,
+    tolerance: float,
+    most_steps: int = _MOST_STEPS,
+) -> Floats:
+    """Solve ``times(x) = right`` for each column. `precondition` may work in place."""
+    solution, residual = aligned_zeros(*right.shape), right.copy()
+    direction = precondition(residual.copy())
+    size = _by_column(residual, direction)
+    enough = size * tolerance**2
+    for _ in range(most_steps):
+        if not np.isfinite(size).all():
+            break
+        if not (is_open := size > enough).any():
+            return solution
+        image = times(direction)
+        step = _ratio(size, _by_column(direction, image), is_open)
+        solution += step * direction
+        image *= step
+        residual -= image
+        image[:] = residual
+        improved = precondition(image)
+        previous, size = size, _by_column(residual, improved)
+        direction *= _ratio(size, previous, is_open)
+        direction += improved
+    raise NotConvergedError
 
 
 def _by_column(left: Floats, right: Floats) -> Floats:

@@ -34,7 +34,6 @@ from .._solvers.factory import (
     FirstSolvers,
     affordable_effects,
     dense_solver,
-    first_core,
 )
 from .._solvers.interface import Solver
 from .._structure.approximation import LAPLACE, PROPAGATION, RESPONSE
@@ -253,7 +252,7 @@ class Settings:
             is_gaussian or len(dataset) > _ALWAYS_EXACT_ROWS
         )
         if is_rough and not is_gaussian:
-            build = replace(build, core=first_core(dataset, kernel, terms, n_levels))
+            build = build.with_core_for(dataset, kernel)
         is_dear = not is_gaussian and (
             len(dataset) > _CHEAP_ROWS or build.core == RESPONSE
         )

@@ -36,7 +36,7 @@ _FLAGS = (
 )  # fmt: skip
 _PARTS = (
     "core", "inducing_sites", "inducing_terms", "effect_terms", "kept_share", "nugget",
-    "is_selected", "is_dense", "inference",
+    "is_selected", "is_dense", "is_factorised", "inference",
 )  # fmt: skip
 _MODE = ("latent", "effects", "nugget", "matched")
 

@@ -307,6 +307,7 @@ class Candidates:
                 terms,
                 self.first.effect_terms,
                 is_selected=outline.is_selected,
+                is_factorised=self.first.is_factorised,
             )
             if core == LATENT:
                 if (

@@ -205,7 +205,7 @@ class Chooser:
             Sites.of(dataset, covariance, order),
             order,
             first,
-            self.n_levels if first.effect_terms else 0,
+            self.n_levels if first.effect_terms and not first.is_factorised else 0,
             min(self.n_neighbors, len(dataset)),
             nugget_of(solver.dataset),
             self.tolerance or 0.0,

@@ -1,7 +1,7 @@
 """Make solvers: from any approximation, for a fit's first stage, and for its pilot."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -28,6 +28,7 @@ from .inference.laplace import LaplaceSolver
 from .inference.propagation import PropagationSolver
 from .interface import Evaluation, Pilot, Solver
 from .parts.cores import Core, LatentCore, ResponseCore
+from .parts.factorised import may_factorise
 from .parts.prior import Layout
 from .response.solver import ResponseSolver, solver_on_sample
 
@@ -82,7 +83,7 @@ def propagating(
 
 
 def affordable_effects(
-    dataset: Dataset, kernel: Kernel, n_neighbors: int
+    dataset: Dataset, kernel: Kernel, n_neighbors: int, most_levels: int = MOST_LEVELS
 ) -> tuple[tuple[int, ...], int]:
     """Choose the random effects to take exactly, the smallest first. Count their levels."""
     sizes = {
@@ -93,7 +94,7 @@ def affordable_effects(
     for term in sorted(sizes, key=sizes.__getitem__):
         total = n_levels + sizes[term]
         outline = Outline(RESPONSE, len(dataset), n_neighbors, n_levels=total)
-        if total <= MOST_LEVELS and outline.bytes <= available_memory():
+        if total <= most_levels and outline.bytes <= available_memory():
             terms.append(term)
             n_levels = total
     return tuple(sorted(terms)), n_levels
@@ -107,21 +108,6 @@ def nugget_of(dataset: Dataset, is_exact: bool = False) -> float:
     return share * dataset.family.latent_variance(dataset.residuals)
 
 
-def first_core(
-    dataset: Dataset, kernel: Kernel, terms: tuple[int, ...], n_levels: int
-) -> str:
-    """Choose the core on which to start, for a response that is not Gaussian.
-
-    The latent one is far closer, unless the levels make it too costly, or the kernel ties
-    together points that are far apart. Noise-free nearest neighbours are then unstable.
-    """
-    most_levels = max(LINEAR_RANK, np.sqrt(ESTIMATION_WORK / _N_SOLVES / len(dataset)))
-    views = View.of_terms(
-        Split.of(kernel, dataset.n_columns, terms).rest, dataset.n_columns
-    )
-    return RESPONSE if views or n_levels > most_levels else LATENT
-
-
 @dataclass(frozen=True)
 class FirstSolvers:
     """The solvers of a fit before any refinement: the steps' neighbours, and no more."""
@@ -132,6 +118,28 @@ class FirstSolvers:
     effect_terms: tuple[int, ...] = ()
     n_levels: int = 0
     core: str = LATENT  # for responses that are not Gaussian
+    is_factorised: bool = False
+
+    def with_core_for(self, dataset: Dataset, kernel: Kernel) -> Self:
+        """Choose the core on which to start, for a response that is not Gaussian.
+
+        The latent one is far closer, unless the levels make it too costly, or the kernel
+        ties together far rows. Noise-free nearest neighbours are then unstable.
+        """
+        if self._ties_far_rows(dataset, kernel):
+            return replace(self, core=RESPONSE)
+        most_levels = max(
+            LINEAR_RANK, np.sqrt(ESTIMATION_WORK / _N_SOLVES / len(dataset))
+        )
+        if self.n_levels <= most_levels:
+            return self
+        if may_factorise(dataset, kernel, self.effect_terms):
+            return replace(self, is_factorised=True)
+        return replace(self, core=RESPONSE)
+
+    def _ties_far_rows(self, dataset: Dataset, kernel: Kernel) -> bool:
+        rest = Split.of(kernel, dataset.n_columns, self.effect_terms).rest
+        return bool(View.of_terms(rest, dataset.n_columns))
 
     def __call__(
         self,
@@ -153,9 +161,8 @@ class FirstSolvers:
 
         core = self.core
         sites, _ = field_sites(dataset, rest, core == LATENT)
-        outline = Outline(
-            core, len(sites), min(count, len(sites)), n_levels=self.n_levels
-        )
+        n_levels = 0 if self.is_factorised else self.n_levels  # that are solved for
+        outline = Outline(core, len(sites), min(count, len(sites)), n_levels=n_levels)
         require_memory(
             outline.bytes,
             f"A latent field on {len(sites):,} sites with n_neighbors={count}",
@@ -169,6 +176,7 @@ class FirstSolvers:
             effect_terms=self.effect_terms,
             kept_share=0.0,
             nugget=nugget if core == LATENT else 0.0,
+            is_factorised=self.is_factorised,
         )
         return solver_for(approximation, dataset, kernel, self.backend, paper, near)
 
@@ -186,6 +194,12 @@ class FirstSolvers:
                 dataset = scattered_and_dense(dataset, metric, size, _PATCH_SIZE)
             local = replace(self, steps=DEFAULT_STEPS, backend=THREADS)
             count = 7 if has_few_columns else 15
+            if self.n_levels > LINEAR_RANK and not self._ties_far_rows(dataset, kernel):
+                # A sample has few rows of each level, so numerous levels can pass for noise.
+                terms, n_levels = affordable_effects(
+                    dataset, kernel, count, LINEAR_RANK
+                )
+                local = FirstSolvers(effect_terms=terms, n_levels=n_levels)
             return Pilot(lambda kernel: local(dataset, kernel, count), 1.0)
 
         count = 14 if has_few_columns else 29

@@ -39,6 +39,8 @@ class Approximation:
     nugget: float = 0.0
     is_selected: bool = False  # whether neighbours were chosen by what they tell
     is_dense: bool = False
+    # Whether a latent field and the levels are taken to be independent, given the data.
+    is_factorised: bool = False
     inference: str = LAPLACE  # for responses that are not Gaussian
 
     @classmethod
@@ -63,7 +65,8 @@ class Approximation:
         """Whether every site is conditioned on all earlier ones."""
         if self.is_dense or self.is_plain:  # whose neighbours may be on a cluster
             return self.is_dense
-        return self.structure.neighbors.shape[1] + 1 >= len(self.order)
+        sees_all = self.structure.neighbors.shape[1] + 1 >= len(self.order)
+        return sees_all and not self.is_factorised
 
     @property
     def method(self) -> str:
@@ -76,7 +79,7 @@ class Approximation:
         if count := len(self.inducing_sites):
             parts.append(f"{count:,} inducing point{'s' * (count > 1)}")
         if self.effect_terms:
-            parts.append("random effects")
+            parts.append("factorised " * self.is_factorised + "random effects")
         return ", ".join(parts)
 
 

@@ -12,9 +12,11 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.linear_model import PoissonRegressor
 
+from sklearn_vecchia._solvers import factory
 from sklearn_vecchia._solvers.inference import propagation
 from sklearn_vecchia.diagnostics import leave_one_out
 from sklearn_vecchia.exceptions import ApproximationWarning
+from sklearn_vecchia.kernels import Categorical, Columns
 
 FIXED = {"mean": "zero", "optimizer": None}
 CLEAN = C(100.0) * Matern(0.3)
@@ -176,3 +178,28 @@ def test_well_determined_coefficients_do_not_move_in_any_units(rng):
     )
     errors = np.sqrt(gp.coef_cov_.diagonal()[1:])
     assert np.abs((gp.coef_ - plain.coef_ / terms.std(axis=0)) / errors).max() < 0.02
+
+
+def test_many_scattered_levels_are_factorised_within_the_tolerance(rng, monkeypatch):
+    monkeypatch.setattr(factory, "ESTIMATION_WORK", 0)
+    monkeypatch.setattr(factory, "LINEAR_RANK", 10)
+    kernel = Columns(Matern(0.1), [0, 1]) + 0.6 * Columns(Categorical(), 2)
+    rows = np.c_[rng.random((700, 2)), rng.integers(40, size=700)]
+    rows[-10:, 2] = 40  # an unseen level
+    latent = np.linalg.cholesky(kernel(rows) + 1e-9 * np.eye(700)) @ rng.normal(
+        size=700
+    )
+    (X, queries), y = np.split(rows, [600]), rng.poisson(np.exp(latent[:600]))
+    gp = Generalized(kernel, inference="ep", **FIXED).fit(X, y)
+    assert "factorised" in gp.approximation_.method
+    _, values, noise = dense_propagation(
+        kernel(X), lambda f: stats.poisson.logpmf(y[:, None], np.exp(f)), tol=1e-2
+    )
+    weights = np.linalg.solve(kernel(X) + np.diag(noise), kernel(X, queries)).T
+    exact = kernel.diag(queries) - np.sum(weights * kernel(queries, X), axis=1)
+    mean, variance = pickle.loads(pickle.dumps(gp)).latent_mean_and_variance(queries)
+    assert np.mean((mean - weights @ values) ** 2 / exact) < 0.01
+    assert np.sqrt(np.mean(variance / exact)) == pytest.approx(1, abs=0.03)
+
+    X[:, 2] = np.floor(6 * X[:, 0]) + 6 * np.floor(6 * X[:, 1])  # regions
+    assert not factory.may_factorise(gp.fit(X, y)._model.dataset, gp.kernel_, (1,))

@@ -32,6 +32,7 @@ from sklearn_vecchia._prediction.moments import joint_covariance
 from sklearn_vecchia._prediction.pointwise import predict_pointwise
 from sklearn_vecchia._prediction.queries import Queries
 from sklearn_vecchia._solvers.factory import solver_for
+from sklearn_vecchia._solvers.inference import base
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia._structure.repeats import field_sites, pooled
 from sklearn_vecchia._structure.steps import Structure
@@ -222,6 +223,40 @@ def test_propagation_agrees_with_dense_sweeps(core, effects, response):
     )
     gradient = solver.evaluate(parameters, True).gradient
     assert gradient @ axis == pytest.approx(expected, rel=2e-3, abs=5e-3)
+
+
+@pytest.mark.parametrize("inference", ["laplace", "ep"])
+@pytest.mark.parametrize("is_induced", [False, True])
+def test_factorised_levels_keep_the_mode_and_their_own_gradient(
+    is_induced, inference, monkeypatch
+):
+    monkeypatch.setattr(base, "_EFFECTS_TOLERANCE", 1e-7)
+    crossed = 0.6 * Columns(Categorical(), 2) + 0.3 * Columns(Categorical(), 3)
+    kernel, dataset = crossed + FIELD, dataset_of(rows_of(N, 0), "poisson")
+    parameters = Parameters.of(kernel, dataset)
+    parts = {"inference": inference, "is_factorised": True}
+    solver = solver_of("latent", dataset, kernel, N, is_induced, **parts)
+    evaluation = solver.evaluate(parameters, True)
+    expected = differences(
+        lambda theta: solver.evaluate(parameters.at(theta)).value,
+        parameters.theta,
+        1e-2,
+    )
+    assert_allclose(evaluation.gradient, expected, rtol=2e-3, atol=5e-3)
+    if inference == "laplace":
+        _, values, noise = dense_fit(dataset, parameters)
+        X, rows, design = dataset.coordinates, rows_of(12, 1), np.zeros((12, 2))
+        covariance = kernel(X) + np.diag(noise)
+        _, coef, _ = profile(covariance, dataset.design, values)
+        mean = kernel(rows, X) @ np.linalg.solve(
+            covariance, values - dataset.design @ coef
+        )
+        posterior = solver.posterior(parameters, evaluation)
+        queries = Queries(rows, posterior.covariance.metric(rows), design)
+        moments, _ = predict_pointwise(
+            queries, posterior, NeighborSchedule(N), False, THREADS
+        )
+        assert_allclose(moments.mean[:, 0], mean, atol=1e-4)
 
 
 KERNELS = {

@@ -23,12 +23,11 @@ from ..._model.parameters import Parameters
 from ..._solvers.factory import (
     FirstSolvers,
     affordable_effects,
-    first_core,
     propagating,
 )
 from ..._solvers.interface import Pilot, Solver
 from ..._solvers.summed import SummedSolver
-from ..._structure.approximation import LAPLACE, LATENT
+from ..._structure.approximation import LAPLACE
 from ..._structure.sample import scattered_and_dense
 from ..data.outcomes import OutcomeData
 from ..fit import Settings
@@ -52,12 +51,13 @@ def shared_stages(
     count, n_rows = settings.counts[-1], len(datasets[0])
     kernel = fields[0].kernel or default_kernel(datasets[0], is_latent=True)
     terms, n_levels = affordable_effects(datasets[0], kernel, count)
-    # On the other core, nearest neighbours are too poor to finish an estimate.
-    if not kernel.n_dims or first_core(datasets[0], kernel, terms, n_levels) != LATENT:
+    first = FirstSolvers(effect_terms=terms, n_levels=n_levels)
+    # Terms that tie far rows need more than nearest neighbours, and many levels all rows.
+    if not kernel.n_dims or first.with_core_for(datasets[0], kernel) != first:
         return apart
 
     samples = _samples(datasets, kernel, max(_FEWEST_ROWS, n_rows // len(fields)))
-    solvers = _Solvers(samples, FirstSolvers(effect_terms=terms, n_levels=n_levels))
+    solvers = _Solvers(samples, first)
     start = Parameters.of(kernel, samples[0])
     fitter = Fitter(
         samples[0],

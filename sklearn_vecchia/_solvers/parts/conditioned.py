@@ -18,6 +18,7 @@ from ..posterior import (
 )
 from .cores import Whitened
 from .effects import System
+from .factorised import JointPrecision
 from .prior import Layout
 
 
@@ -29,12 +30,13 @@ class Conditioned:
     smoothed: Floats  # by node
     effects: Effects | None  # whose arrays are by node, not yet by site
     precision: Precision | None  # of any latent field
+    error: float = 0.0  # of standard deviations, from factorising the levels
 
     @classmethod
     def of(cls, system: System, smoothed: Floats, whitened: Whitened) -> Self:
         """Take the results of `System.whiten`."""
         prior, precision = system.core.prior, system.core.precision
-        layout, effects = prior.layout, None
+        layout, effects, error = prior.layout, None, 0.0
         if prior.n_effects:
             effects = Effects(
                 whitened.effects, prior.inducing, dense_precision=system.dense_precision
@@ -49,13 +51,19 @@ class Conditioned:
                     if system.dense is None
                     else system.dense.effects
                 )
-                sparse = SparseLevels(
-                    prior.indicators, system.sparse_precision, fits[: system.n_sparse]
-                )
+                indicators, of_levels = prior.indicators, system.sparse_precision
+                if precision is not None:  # whose values are free of the levels already
+                    indicators = indicators._replace(entries=0 * indicators.entries)
+                    of_levels, error = JointPrecision(
+                        system.core, of_levels
+                    ).calibrated()
+                sparse = SparseLevels(indicators, of_levels, fits[: system.n_sparse])
                 effects = replace(effects, sparse=sparse)
             if precision is not None and system.dense is not None:
                 effects = replace(effects, dense_columns=system.dense.at_nodes)
-        return cls(layout, smoothed, effects, precision and precision.for_solving())
+        return cls(
+            layout, smoothed, effects, precision and precision.for_solving(), error
+        )
 
     def posterior(
         self, sites: Sites, mean: MeanEstimate, shift: MeanEstimate
@@ -71,7 +79,9 @@ class Conditioned:
         posterior = Posterior.given(sites, values, self.layout.dataset, mean)
         if self.precision is not None:
             distribution, error = self.precision.calibrated_distribution(nodes)
-            posterior = replace(posterior, field=Field(distribution, nodes, error))
+            posterior = replace(
+                posterior, field=Field(distribution, nodes, error + self.error)
+            )
         if effects is None:
             return posterior
 

@@ -24,6 +24,7 @@ from ..._compiled.algebra.levels import add_half_gram, add_sampled_sandwich
 from ..._compiled.jit import Floats
 from ..._compiled.vectors.operations import aligned_zeros
 from .cores import SOLVE_TOLERANCE, Core, Whitened
+from .factorised import JointPrecision, levels_gram, levels_variances
 from .prior import Prior
 
 _N_PARTIAL_SUMS = 2  # of the levels' Gram matrix; each holds a copy of it
@@ -53,9 +54,11 @@ class System:
     ) -> Self:
         """Factor. `start` is the `dense.at_nodes` of a similar system."""
         prior, system = core.prior, cls(core)
-        if prior.n_levels and core.is_direct:
-            gram = _sparse_gram(prior) + np.eye(prior.n_levels)
-            system = cls(core, Cholesky.of(gram))
+        if prior.n_levels and (
+            core.is_direct or prior.layout.approximation.is_factorised
+        ):
+            gram = _sparse_gram(prior) if core.is_direct else levels_gram(core)
+            system = cls(core, Cholesky.of(gram + np.eye(prior.n_levels)))
         if system.n_sparse == prior.n_effects:
             return system
         columns = prior.layout.spread(prior.data.induced) if prior.inducing else None
@@ -91,8 +94,8 @@ class System:
     ) -> tuple[Floats, Whitened]:
         """Whiten columns by place, from which the effects `taken` are gone already.
 
-        The first result is the core's own S, before any more effects are fitted. It can
-        be the `start` of a later call.
+        The first result is the core's own S, before any more effects are fitted, unless
+        they are factorised. It can be the `start` of a later call.
         """
         if taken is None:
             taken = aligned_zeros(self.core.prior.n_effects, columns.shape[1])
@@ -104,6 +107,14 @@ class System:
     def _beside_levels(
         self, columns: Floats, taken: Floats, start: Floats | None, tolerance: float
     ) -> tuple[Floats, Whitened]:
+        if self.sparse_precision is not None and not self.core.is_direct:
+            joint, size = (
+                JointPrecision(self.core, self.sparse_precision),
+                self.n_sparse,
+            )
+            whitened, means = joint.whiten(columns, taken[:size], start, tolerance)
+            taken = np.vstack([taken[:size] + means, taken[size:]])
+            return whitened.at_nodes, whitened._replace(effects=taken)
         whitened = self.core.whiten(columns, start, tolerance)
         smoothed = whitened.at_nodes
         if self.sparse_precision is not None:
@@ -150,7 +161,10 @@ class Adjoint:
         adjoint = cls(system, by_factor, count * by_weights, halves)
         if system.n_sparse:
             covariance = count * system.levels_covariance
-            _add_sparse_sandwich(prior, covariance, by_factor)
+            if core.is_direct:
+                _add_sparse_sandwich(prior, covariance, by_factor)
+            else:
+                adjoint.by_weights += levels_variances(prior.indicators, covariance) / 2
             adjoint.by_log_variances[: system.n_sparse] -= covariance.diagonal() / 2
         if system.dense is not None and system.dense_precision is not None:
             blocks = [
