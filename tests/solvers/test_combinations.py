@@ -32,7 +32,6 @@ from sklearn_vecchia._prediction.moments import joint_covariance
 from sklearn_vecchia._prediction.pointwise import predict_pointwise
 from sklearn_vecchia._prediction.queries import Queries
 from sklearn_vecchia._solvers.factory import solver_for
-from sklearn_vecchia._solvers.inference import base
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia._structure.repeats import field_sites, pooled
 from sklearn_vecchia._structure.steps import Structure
@@ -227,10 +226,7 @@ def test_propagation_agrees_with_dense_sweeps(core, effects, response):
 
 @pytest.mark.parametrize("inference", ["laplace", "ep"])
 @pytest.mark.parametrize("is_induced", [False, True])
-def test_factorised_levels_keep_the_mode_and_their_own_gradient(
-    is_induced, inference, monkeypatch
-):
-    monkeypatch.setattr(base, "_EFFECTS_TOLERANCE", 1e-7)
+def test_factorised_levels_keep_the_mode_and_their_own_gradient(is_induced, inference):
     crossed = 0.6 * Columns(Categorical(), 2) + 0.3 * Columns(Categorical(), 3)
     kernel, dataset = crossed + FIELD, dataset_of(rows_of(N, 0), "poisson")
     parameters = Parameters.of(kernel, dataset)

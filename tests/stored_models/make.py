@@ -24,6 +24,7 @@ from sklearn_vecchia import (
 )
 from sklearn_vecchia._estimators.gaussian import update
 from sklearn_vecchia._estimators.storage import STORAGE_FORMAT
+from sklearn_vecchia._solvers import factory
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.kernels import (
     AnisotropicMatern,
@@ -170,6 +171,17 @@ def main():
     ).fit(rows, amounts > 1)
     others["swept_amounts"] = clone(others["generalized"]).set_params(inference="ep")
     others["swept_amounts"].fit(rows, amounts)
+    for name in ("swept_labels", "swept_amounts"):
+        # Stored, since differences of sweeps repeat only to their tolerance.
+        assert others[name].theta_cov_.size
+    factory.ESTIMATION_WORK, factory.LINEAR_RANK = 0, 10
+    others["factorised"] = VecchiaGeneralizedRegressor(
+        Columns(Matern(0.3), [0, 1]) + 0.5 * Columns(Categorical(), 3),
+        n_neighbors=10,
+        approximation_tol=0.2,
+        optimizer=None,
+    ).fit(varied, rng.poisson(np.exp(varied[:, 0] + np.sin(varied[:, 3]))))
+    assert others["factorised"]._model.approximation.is_factorised
 
     models = {f"{name}.pickle": gp for name, gp in others.items()}
     models |= {"elaborate.joblib": elaborate, "shared.skops": elaborate}

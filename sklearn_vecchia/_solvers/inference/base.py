@@ -78,7 +78,7 @@ class InferenceSolver(CombinedSolver, ABC):
         field = point.latent - responses.mean(point.coefficients)
         columns = widened(np.column_stack([responses.design, field + gradient * noise]))
         start = np.zeros_like(layout.first(columns))
-        start[:, n_terms] = layout.first(field)
+        start[:, n_terms] = layout.first(field - prior.effects_times(point.effects))
         smoothed, whitened = system.whiten(columns, start=start)
         covariance = responses.coefficient_covariance(whitened.inner(whitened))
         mean = MeanEstimate(evaluation.mean.weights, covariance)
