@@ -31,7 +31,9 @@ class Parameters:
             return cls(kernel, dataset.n_columns)
         listed = family.shapes(family.latent_variance(dataset.residuals))
         table = np.reshape(listed, (-1, 3))
-        shapes = table[:, 0] if shapes is None else shapes
+        if shapes is None:
+            assert dataset.outcomes is not None
+            shapes = family.starts(table[:, 0], dataset.outcomes[:, 0])
         return cls(kernel, dataset.n_columns, shapes, table[:, 1:])
 
     @cached_property

@@ -203,3 +203,12 @@ def test_many_scattered_levels_are_factorised_within_the_tolerance(rng, monkeypa
 
     X[:, 2] = np.floor(6 * X[:, 0]) + 6 * np.floor(6 * X[:, 1])  # regions
     assert not factory.may_factorise(gp.fit(X, y)._model.dataset, gp.kernel_, (1,))
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.2])
+def test_very_skewed_amounts_keep_their_scatter(shape, rng):
+    X = rng.random((300, 2))
+    y = rng.gamma(shape, np.exp(np.sin(5 * X[:, 0]) + np.cos(4 * X[:, 1])) / shape)
+    gp = Generalized(likelihood="gamma").fit(X, y)
+    assert gp.likelihood_params_["dispersion"] == pytest.approx(1 / shape, rel=0.2)
+    assert gp.predict(X).mean() == pytest.approx(y.mean(), rel=0.5)

@@ -53,6 +53,10 @@ class Family(ABC):
     def shapes(self, latent_variance: float) -> list[Shape]:
         return []
 
+    def starts(self, usual: Floats, y: Floats) -> Floats:
+        """Adapt the shapes' usual starts to the responses."""
+        return usual
+
     def parameters(self, shapes: Floats) -> dict[str, float]:
         """Name the shapes, in the forms that users know."""
         return {}

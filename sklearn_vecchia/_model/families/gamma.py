@@ -8,6 +8,8 @@ from scipy import special
 from ..._compiled.jit import Flags, Floats
 from .base import Family, Outcomes, Score, Shape, mean_of_power
 
+_MOST_DISPERSION = 1e3  # beyond which most amounts underflow to zero
+
 
 class Gamma(Family):
     """A row's weight divides its dispersion."""
@@ -18,7 +20,13 @@ class Gamma(Family):
         return y > 0
 
     def shapes(self, latent_variance: float) -> list[Shape]:
-        return [Shape(0.5, 1e-6, 1e3)]
+        return [Shape(0.5, 1e-6, _MOST_DISPERSION)]
+
+    def starts(self, usual: Floats, y: Floats) -> Floats:
+        """From too low a dispersion, the field takes over the scatter and never lets go."""
+        # Without a field, the estimate would be once to twice this.
+        skew = np.log(y.mean()) - np.log(y).mean()
+        return np.clip(skew / 2, usual, _MOST_DISPERSION)
 
     def parameters(self, shapes: Floats) -> dict[str, float]:
         return {"dispersion": float(shapes[0])}
