@@ -14,7 +14,7 @@ AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+pop
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
-	bench-tables bench-optima bench-laplace bench-covariances bench-workflow \
+	bench-tables bench-optima bench-laplace bench-inference bench-covariances bench-workflow \
 	paper clean
 .PRECIOUS: $(VENV)/with-%
 
@@ -78,6 +78,9 @@ bench-tables: $(VENV)/with-bench
 
 bench-laplace: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.laplace $(ARGS)
+
+bench-inference: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.inference $(ARGS)
 
 bench-covariances: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.covariances $(ARGS)

@@ -174,7 +174,7 @@ def beside_exact() -> None:
         ours, theirs = (
             model.fit(X[:4000], y[:4000]).predict_proba(X[4000:])
             for model in (
-                Classifier(kernel, mean="zero", optimizer=None),
+                Classifier(kernel, inference="laplace", mean="zero", optimizer=None),
                 GaussianProcessClassifier(kernel, optimizer=None),
             )
         )
