@@ -129,7 +129,7 @@ class Settings:
         value = stages[-1].evaluation.value
         if value < least:
             return _Fit(stages, first, None)
-        may_be_rescued = dataset.family is not None and fitter.rough_iterations
+        may_be_rescued = dataset.family is not None and bool(fitter.rough_iterations)
         if not may_be_rescued:
             stages[-1].evaluation.check(stages[-1].kernel if self.optimizer else kernel)
         if not self._will_refine and self.inference != PROPAGATION:
@@ -184,9 +184,8 @@ class Settings:
             latest_solver=solver if solver.approximation.is_plain else None,
         )
         if refinement is not None:
-            model.known_posterior, schedule, model.excess, model.complaint = refinement[
-                2:
-            ]
+            model.known_posterior, schedule = refinement.posterior, refinement.schedule
+            model.excess, model.complaint = refinement.excess, refinement.complaint
             model.tolerance = schedule.tolerance
             model.is_screened = schedule.is_screened
             model.quota = schedule.quota

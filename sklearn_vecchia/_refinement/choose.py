@@ -39,7 +39,7 @@ _MOST_POLISHES = 3
 # A latent prior's excess error, over the root of its loss. Beside dense algebra, the median
 # was 0.55 on twelve fields in 2 to 15 dimensions, and ten lay between 0.2 and 1.0.
 _EXCESS_PER_ROOT_LOSS = 0.5
-# Of the tolerance, for other responses. On two tables of labels in 10 and 16 dimensions,
+# Of the tolerance, for a latent prior. On two tables of labels in 10 and 16 dimensions,
 # that factor was 0.2 to 0.8, so this share keeps them within it.
 _PRIORS_SHARE = 0.6
 _SMALL_MOVE = 0.25  # in theta: a length scale that moves less has the same neighbours
@@ -173,8 +173,12 @@ class Chooser:
 
     @property
     def _target(self) -> float:
-        """The loss per site. A standard deviation that is a share t off loses about t²."""
-        if self.first.approximation.core == LATENT:  # where passes are far dearer
+        """The loss per site to aim at.
+
+        A standard deviation that is a share t off loses about t². A fit that starts on the
+        latent core has dearer passes, and inverts `_excess_of_prior` instead.
+        """
+        if self.first.approximation.core == LATENT:
             return (_PRIORS_SHARE * self._tolerance_left / _EXCESS_PER_ROOT_LOSS) ** 2
         return (self.tolerance or 0.0) ** 2 / 2
 

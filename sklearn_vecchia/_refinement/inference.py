@@ -23,10 +23,10 @@ _LAPLACES_SHARE = (
 # events it has a huge variance at a tiny scale, where no likelihood has a gradient.
 _USELESS = 1.0
 _CURES = {
-    "chosen": "Leave inference='auto', or raise approximation_tol.",
+    "chosen": "Set inference='auto', or raise approximation_tol.",
     "forced": (
-        "It is used because expectation propagation did not converge. Lower the upper bound "
-        "of the kernel's constant, or raise n_neighbors."
+        "It is used because expectation propagation did not converge. Lower the kernel's "
+        "constant and its upper bound, or raise n_neighbors."
     ),
 }
 
@@ -77,6 +77,8 @@ def _propagated(
     """Refit under sweeps, or raise `LinAlgError` if they fail."""
     first = propagating(chooser.first, stage.kernel, stage.evaluation)
     if stage.n_iter and (excess > _USELESS or len(first.dataset) <= FEW_SITES):
+        # Start from the better of Laplace's estimate and the data's. Copies of the solver
+        # keep one trial from starting at the other's mode.
         starts = [stage.parameters, stage.parameters.at(fitter.long_start)]
         trials = [(replace(first).evaluate(start), start) for start in starts]
         evaluation, start = max(trials, key=lambda trial: trial[0].value)

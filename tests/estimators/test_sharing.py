@@ -24,7 +24,7 @@ def n_kernels(gp):
 def test_the_shared_kernel_maximises_the_sum_of_the_likelihoods():
     gp = Classifier(C() * Matern(0.3), inference="ep").fit(X, drawn(ALIKE))
     assert n_kernels(gp) == 1
-    assert gp.n_iter_ > 0
+    assert gp.summary().count("3 classes share the kernel") == 3
     theta = gp.estimators_[0].kernel_.theta
     for change in ([0.7, 0], [-0.7, 0], [0, 0.4], [0, -0.4]):
         assert gp.log_marginal_likelihood(theta + change) < gp.log_marginal_likelihood()

@@ -75,8 +75,8 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
     multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
         With more than two classes, fit a field for each class, or for each pair. Pairs
         give no probabilities. The classes' fields share one estimate of the kernel, unless
-        a class's own is clearly better. With ``inference="laplace"``, no tolerance or
-        another optimizer, each has its own.
+        a class's own is clearly better. The guide to responses lists the settings that
+        give each its own, and `summary` says which are shared.
     class_weight : dict, "balanced" or None, default=None
         Multiplies each class's predicted probability by its weight, and normalises. A dict
         maps labels to positive numbers, with 1 for any left out. "balanced" is one over
@@ -604,6 +604,12 @@ default="fisher_scoring"
         if len(fields := self._fields()) == 1:
             return super().summary()
         titles = [contest.title(self.classes_) for contest in self._contests()]
+        kernels = [field.kernel_ for field in fields]
+        for index, field in enumerate(fields):
+            if field.n_iter_ and (count := kernels.count(field.kernel_)) > 1:
+                titles[index] += (
+                    f" ({count} classes share the kernel; errors use this one alone)"
+                )
         return joined(titles, [field.summary() for field in fields])
 
     def _fields(self) -> list[Self]:

@@ -35,8 +35,8 @@ from ..fit import Settings
 # Of each field. All samples together have as many rows as the data, if that is more.
 _FEWEST_ROWS, _FEWEST_PILOT_ROWS = 2000, 600
 _PATCH_SIZE = 100  # several times the neighbours
-# The least gain worth a pass, per parameter: half of what its sampling error costs.
-_TOL_PER_PARAMETER = 0.25
+# Takes the default `tol` to a quarter per parameter: half of what its sampling error costs.
+_LOOSENING = 2500
 _ROUGH_CHANGE = 5e-4  # in a sweep, which leaves each log-likelihood about 0.2 off
 
 
@@ -66,7 +66,7 @@ def shared_stages(
         solvers.pilot_for,
         settings.optimizer,
         settings.max_iter,
-        _TOL_PER_PARAMETER * len(start),
+        _LOOSENING * settings.tol * len(start),
         watcher=watcher,
     )
     (stage,), _ = fitter.fit([count], settings.n_restarts, settings.random_state)
@@ -82,9 +82,10 @@ def shared_stages(
 
 
 def _may_share(settings: Settings) -> bool:
-    """Whoever asks for scikit-learn's method, or for an optimiser, gets a kernel each."""
+    """Whoever asks for scikit-learn's method, an optimiser or stages gets a kernel each."""
     is_refined = settings.tolerance is not None and settings.inference != LAPLACE
-    return is_refined and settings.optimizer == "fisher_scoring"
+    is_usual = settings.optimizer == "fisher_scoring" and len(settings.counts) == 1
+    return is_refined and is_usual
 
 
 @dataclass
@@ -96,6 +97,8 @@ class _Solvers:
     latest: list[Any] = field(default_factory=list)
 
     def build(self, _: Dataset, kernel: Kernel, count: int, __: Any) -> Any:
+        """Make solvers that start where the `latest` ended, and replace those."""
+
         def solver(index: int) -> Solver:
             start = self.latest[index].start if self.latest else None
             first = self.first(self.samples[index], kernel, count)

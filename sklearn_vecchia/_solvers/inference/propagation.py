@@ -41,14 +41,18 @@ from .responses import Point
 from .tilted import Tilted
 
 # Classes with a latent std of 30 to 100 took up to 17 sweeps from Laplace's mode.
-_MOST_SWEEPS, _PATIENCE = 100, 12  # the second, in which the change must halve
+_MOST_SWEEPS = 100
+_PATIENCE = 12  # sweeps, in which the change must halve
 # Of the change in a sweep. The log-likelihood is off by at most about the rows times this.
 _CHANGE_PER_ROW, _LARGEST_CHANGE = 1e-9, 2e-5
 _EFFECTS_TOLERANCE = 0.1  # cuts their columns' error as fast as the sweeps converge
 _MOST_LEVERAGE = 0.999  # beyond which a row is all that counts, and not its cavity
-# Of the median variance. Approximation can leave a few at zero or below. Those rows get
-# Laplace's pseudo-observation, and their changes are measured against the second share.
-_LEAST_SHARE, _LEAST_UNIT = 1e-10, 0.05
+# Approximation can leave a few variances at zero or below. They are raised to this share
+# of the median, which gives their rows Laplace's pseudo-observation.
+_LEAST_SHARE = 1e-10
+_LEAST_UNIT = (
+    0.05  # of the median variance, so that those rows' changes do not swamp all
+)
 _SHAPE_STEP = 1e-3  # in a logarithm: the quadrature and the third derivative err alike
 
 
@@ -107,18 +111,21 @@ class PropagationSolver(InferenceSolver):
     def excess_of_start(self, parameters: Parameters) -> float:
         """Estimate the error of the pseudo-observations in `start`, from one sweep.
 
-        It is the share by which their latent RMSE, or their standard deviation, is off.
+        If the sweep takes the marginals from (m0, v0) to (m1, v1), it is the larger of
+        sqrt(1 + mean (m1 - m0)^2 / mean v1) - 1 and |sqrt(mean v0 / mean v1) - 1|.
         """
         with (
             np.errstate(all="ignore"),
             suppress(NotConvergedError, np.linalg.LinAlgError),
         ):
-            (before, of_before), (after, of_after) = (
-                (sweep.marginals.point.latent, sweep.marginals.variances.mean())
-                for sweep in islice(self._sweeps(parameters), 2)
-            )
-            ratios = 1 + np.mean((after - before) ** 2) / of_after, of_before / of_after
-            return float(np.abs(np.sqrt(ratios) - 1).max())
+            means, variances = [], []
+            for sweep in islice(self._sweeps(parameters), 2):
+                means.append(sweep.marginals.point.latent)
+                variances.append(sweep.marginals.variances.mean())
+                del sweep  # two at once would double the peak memory
+            of_means = 1 + np.mean((means[1] - means[0]) ** 2) / variances[1]
+            excess = np.abs(np.sqrt([of_means, variances[0] / variances[1]]) - 1).max()
+            return float(np.nan_to_num(excess, nan=np.inf))
         return np.inf
 
     def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
@@ -230,11 +237,11 @@ class PropagationSolver(InferenceSolver):
         point: Point,
         gradient: Floats,
         noise: Floats,
-        may_be_rough: bool,
+        may_be_ill_conditioned: bool,
     ) -> Marginals:
         """Condition on z = f + g N, for the latent values f of `point`."""
         responses, core = self._responses, self.core.of(conditioner.prior, noise)
-        if not (is_well_conditioned(core) or may_be_rough):
+        if not (is_well_conditioned(core) or may_be_ill_conditioned):
             raise NotConvergedError
         system = conditioner.system(core, _EFFECTS_TOLERANCE)
         jitter = core.prior.factor[1]
