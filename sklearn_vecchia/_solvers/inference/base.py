@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -36,8 +36,17 @@ class InferenceSolver(CombinedSolver, ABC):
 
     complaint: ClassVar[str]  # for an iteration that fails
     start: Evaluation | None = None  # at whose mode an iteration begins
+    # The last pass with a gradient, at which a polish usually starts.
+    _latest: tuple[Floats, Evaluation] | None = field(default=None, init=False)
 
     def evaluate(self, parameters: Parameters, gradient: bool = False) -> Evaluation:
+        if (
+            gradient
+            and self._latest
+            and np.array_equal(self._latest[0], parameters.theta)
+        ):
+            self.start = self._latest[1]
+            return self.start
         # An optimiser may try kernels that overflow; they count as failures.
         with np.errstate(all="ignore"):
             try:
@@ -49,6 +58,7 @@ class InferenceSolver(CombinedSolver, ABC):
         if not evaluation.is_finite:
             return Evaluation.failure(len(parameters), self.complaint)
         self.start = evaluation
+        self._latest = (parameters.theta, evaluation) if gradient else self._latest
         return evaluation
 
     def evaluate_roughly(
@@ -75,10 +85,12 @@ class InferenceSolver(CombinedSolver, ABC):
         system = System.of(self.core.of(prior, noise), tolerance=_EFFECTS_TOLERANCE)
 
         n_terms = responses.n_terms
-        field = point.latent - responses.mean(point.coefficients)
-        columns = widened(np.column_stack([responses.design, field + gradient * noise]))
+        centred = point.latent - responses.mean(point.coefficients)
+        columns = widened(
+            np.column_stack([responses.design, centred + gradient * noise])
+        )
         start = np.zeros_like(layout.first(columns))
-        start[:, n_terms] = layout.first(field - prior.effects_times(point.effects))
+        start[:, n_terms] = layout.first(centred - prior.effects_times(point.effects))
         smoothed, whitened = system.whiten(columns, start=start)
         covariance = responses.coefficient_covariance(whitened.inner(whitened))
         mean = MeanEstimate(evaluation.mean.weights, covariance)
