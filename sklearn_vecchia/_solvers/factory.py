@@ -83,7 +83,7 @@ def propagating(
 
 
 def affordable_effects(
-    dataset: Dataset, kernel: Kernel, n_neighbors: int, most_levels: int = MOST_LEVELS
+    dataset: Dataset, kernel: Kernel, n_neighbors: int, most_levels: int | None = None
 ) -> tuple[tuple[int, ...], int]:
     """Choose the random effects to take exactly, the smallest first. Count their levels."""
     sizes = {
@@ -94,7 +94,10 @@ def affordable_effects(
     for term in sorted(sizes, key=sizes.__getitem__):
         total = n_levels + sizes[term]
         outline = Outline(RESPONSE, len(dataset), n_neighbors, n_levels=total)
-        if total <= most_levels and outline.bytes <= available_memory():
+        if (
+            total <= (most_levels or MOST_LEVELS)
+            and outline.bytes <= available_memory()
+        ):
             terms.append(term)
             n_levels = total
     return tuple(sorted(terms)), n_levels

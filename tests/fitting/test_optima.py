@@ -65,7 +65,7 @@ def test_a_rough_climb_that_is_cut_short_is_finished(estimator, noise, monkeypat
     X, y, _ = field(1200, noisy_matern(0.1, nu=0.5, noise=noise))
     y = y > np.median(y) if isinstance(estimator, Classifier) else y
     expected = clone(estimator).fit(X, y).log_marginal_likelihood()
-    monkeypatch.setattr(stages, "_ROUGH_ITERATIONS", 1)
+    monkeypatch.setattr("sklearn_vecchia._estimators.fit._ROUGH_ITERATIONS", 1)
     found = clone(estimator).fit(X, y).log_marginal_likelihood()
     assert found == pytest.approx(expected, abs=0.5)
 
