@@ -16,7 +16,7 @@ from .._covariance.inducing import Inducing, Terms, pivot_rows, promising_terms
 from .._covariance.lowering import LoweredKernel, lower
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
-from .._solvers.factory import LINEAR_RANK
+from .._solvers.factory import ESTIMATION_WORK, LINEAR_RANK
 from .._solvers.gaussian import separate_noise
 from .._solvers.parts.pattern import Pattern
 from .._spatial.merging import greedy_groups
@@ -176,6 +176,9 @@ class Candidates:
         most = min(n_sites // (5 if is_small else 2), budget.most_effects(n_sites))
         most = 2 ** most.bit_length() // 2 if may_induce else 0
         dearest = self.outline(RESPONSE, n_inducing=most).operations
+        # Gaussian rows have cheaper ways. With the final budget, two tables took 1.4 and 2.8
+        # times as long, though they met the tolerance without it.
+        neighbor_work = ESTIMATION_WORK if self.is_gaussian else budget.work
         for core in dict.fromkeys([self.first.core, LATENT]):
             is_papers = core == RESPONSE and self.is_gaussian and not self.n_levels
             if not is_papers:
@@ -188,7 +191,7 @@ class Candidates:
                         yield outline
             size = 2 * self.n_neighbors + 1
             while core == LATENT and size <= _MOST_NEIGHBORS:
-                if 2 * n_sites * size**3 <= budget.work:
+                if 2 * n_sites * size**3 <= neighbor_work:
                     yield self.outline(core, n_neighbors=size, is_selected=True)
                 size = 2 * size + 1
 
