@@ -85,8 +85,8 @@ def dense_laplace(
             basis @ z
         ).sum(), pull - basis.T @ slopes
 
-    found = optimize.minimize(objective, start, jac=True, method="BFGS", tol=1e-7)
-    latent = basis @ found.x
+    optimum = optimize.minimize(objective, start, jac=True, method="BFGS", tol=1e-7)
+    latent = basis @ optimum.x
     bends = (
         2 * density(latent) - density(latent + 1e-3) - density(latent - 1e-3)
     ) / 1e-6
@@ -104,8 +104,8 @@ def dense_laplace(
         - (loadings**2).sum(axis=1)
         + np.diag(rows @ covariance @ rows.T)
     )
-    value = -found.fun - np.linalg.slogdet(hessian[:n, :n])[1] / 2
-    return value, found.x[n:], covariance[n:, n:], rows @ found.x, variance
+    value = -optimum.fun - np.linalg.slogdet(hessian[:n, :n])[1] / 2
+    return value, optimum.x[n:], covariance[n:, n:], rows @ optimum.x, variance
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -173,14 +173,14 @@ def test_with_all_neighbors_the_classifier_is_scikit_learns(kernel, rng):
     X[110:] = X[:10]
     ours = Classifier(kernel, mean="zero", **EXACT).fit(X[:, :2], y)
     theirs = GaussianProcessClassifier(kernel, optimizer=None).fit(X[:, :2], y)
-    for found, expected in zip(
+    for our_value, their_value in zip(
         *(
             gp.log_marginal_likelihood(kernel.theta + 0.2, True)
             for gp in (ours, theirs)
         ),
         strict=True,
     ):
-        assert_allclose(found, expected, atol=1e-6)
+        assert_allclose(our_value, their_value, atol=1e-6)
     assert_allclose(
         ours.predict_proba(queries), theirs.predict_proba(queries), atol=1e-3
     )
@@ -274,9 +274,9 @@ def test_moments_and_quantiles_are_those_of_the_draws(name, shift):
         mean, std = gp.predict(queries, True, include_noise=include_noise)
         assert_allclose(draws.mean(axis=1), mean, rtol=0.02, atol=0.02)
         assert_allclose(draws.std(axis=1), std, rtol=0.1)
-    found = gp.predict_quantiles(queries, levels)[:, None]
-    assert ((draws[..., None] <= found).mean(axis=1) > levels - 0.005).all()
-    assert ((draws[..., None] < found).mean(axis=1) < levels + 0.005).all()
+    quantiles = gp.predict_quantiles(queries, levels)[:, None]
+    assert ((draws[..., None] <= quantiles).mean(axis=1) > levels - 0.005).all()
+    assert ((draws[..., None] < quantiles).mean(axis=1) < levels + 0.005).all()
 
 
 def test_the_order_is_that_of_the_users_rows():

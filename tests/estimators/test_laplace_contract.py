@@ -99,9 +99,9 @@ def test_equal_rows_are_merged_without_a_trace():
     # The centre of a mean's prior would depend on which rows are distinct.
     merged, apart = (
         Generalized(KERNEL, mean="zero", optimizer=None, n_neighbors=300).fit(
-            own, COUNTS
+            locations, COUNTS
         )
-        for own in (rows, rows + 1e-9 * X[::-1])
+        for locations in (rows, rows + 1e-9 * X[::-1])
     )
     assert merged.log_marginal_likelihood() == pytest.approx(
         apart.log_marginal_likelihood(), abs=1e-4
