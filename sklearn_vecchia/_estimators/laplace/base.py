@@ -81,16 +81,21 @@ class BaseLaplace(BaseVecchia):
                 ApproximationWarning,
             )
 
-    def _update_field(
-        self, table: Table, y: Floats, weights: Floats, shares_codes: bool = False
-    ) -> None:
-        """Fit again, with more rows and the same kernel: they move the mode everywhere."""
+    def _update_field(self, table: Table, y: Floats, weights: Floats) -> None:
+        self._refit(self._with_rows(table, y, weights, shares_codes=False))
+
+    def _with_rows(
+        self, table: Table, y: Floats, weights: Floats, shares_codes: bool
+    ) -> OutcomeData:
         kernel = self._model.kernel
-        data = self._outcomes.with_outcomes(table, y, weights, kernel, shares_codes)
+        return self._outcomes.with_outcomes(table, y, weights, kernel, shares_codes)
+
+    def _refit(self, data: OutcomeData) -> None:
+        """Fit again, with more rows and the same kernel: they move the mode everywhere."""
         if self._model.data.first_varies_in(data, self):
             self._fit_data(data.restarted(self), Watcher())
             return
-        model, stages = fit_with_kernel(self, data, kernel)
+        model, stages = fit_with_kernel(self, data, self._model.kernel)
         model.trials = self._model.trials
         warn_of_early_kernel(self._model)
         self._report(model, stages)

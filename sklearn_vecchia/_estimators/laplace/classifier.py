@@ -1,7 +1,6 @@
 """The classifier: a latent field for two classes, and several such for more."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,10 +11,7 @@ from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 
-from ..._backends import THREADS, collect
 from ..._compiled.jit import Floats
-from ..._fitting.optimiser import Outcome
-from ..._fitting.stages import Stage
 from ..._fitting.watching import Watcher
 from ..._input.arrays import unchanged_on_failure
 from ..._input.labels import read_labels
@@ -26,7 +22,6 @@ from ..._sklearn import StrOptions, without_callbacks
 from ..base import copied_on_read
 from ..data.outcomes import OutcomeData, read_weights
 from ..data.reading import read_training_table
-from ..fit import fit_with_kernel
 from ..model import Model
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
@@ -34,11 +29,10 @@ from . import probabilities
 from .base import CONSTRAINTS, BaseLaplace
 from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
 from .contests import Contest, class_totals, contests_of, winners
+from .fields import Fields
 from .probabilities import Moments
-from .sharing import shared_stages
 from .suspicions import warn_of_weights_by_class
 
-_MOST_ROWS_SIDE_BY_SIDE = 100_000
 _NO_PROBABILITIES = (
     "one_vs_one gives no probabilities. Fit with multi_class='one_vs_rest'."
 )
@@ -337,17 +331,8 @@ default="fisher_scoring"
             self._weigh_classes(labels, weights, class_totals(self._contests(), fitted))
             if self.n_classes_ == 2:
                 self._update_field(table, (labels == self.classes_[1]) * 1.0, weights)
-                return
-            table = table.with_levels_of(
-                weights > 0, self.estimators_[0]._model.data.kinds
-            )
-
-            def update(index: int, targets: Floats, row_weights: Floats) -> Any:
-                part = self.estimators_[index]._snapshot(self.backend)
-                part._update_field(table, targets, row_weights, shares_codes=True)
-                return part
-
-            self._fit_contests(labels, weights, update, watcher)
+            else:
+                self._update_many(table, labels, weights, watcher)
 
     def _weigh_classes(self, labels: Any, weights: Floats, earlier: Floats) -> None:
         """Resolve `class_weight`, given new rows and each class's total before them."""
@@ -370,72 +355,45 @@ default="fisher_scoring"
         random_state, contests = check_random_state(self.random_state), self._contests()
         if self.copy_X_train:
             table = table._replace(values=table.values.copy())
-        parts = [
-            without_callbacks(clone(self)).set_params(
-                copy_X_train=False, random_state=draw_seed(random_state)
-            )
-            for _ in contests
-        ]
-        fields = [
+        parts = [self._binary_part(draw_seed(random_state)) for _ in contests]
+        data = [
             part._outcomes_of(table, *contest.outcomes(self.classes_, labels, weights))
             for part, contest in zip(parts, contests, strict=True)
         ]
-        shared = (
-            [None] * len(parts)
-            if self._is_pairwise
-            else shared_stages(parts[0], fields, watcher)
-        )
+        Fields(parts, data, self._is_pairwise, watcher).fit()
+        self._publish_parts(parts)
 
-        def fit(index: int, *_: Floats) -> Any:
-            binary = parts[index]
-            binary.class_weight = None  # its labels are 0 and 1, not the user's
-            binary._fit_field(fields[index], shared[index], watcher.unheard())
-            for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
-                setattr(binary, name, getattr(self, name))
-            binary.classes_, binary.n_classes_ = np.arange(2), 2
-            return binary
-
-        self._fit_contests(labels, weights, fit, watcher)
-
-    def _fit_field(
-        self, data: OutcomeData, shared: Stage | None, watcher: Watcher
+    def _update_many(
+        self, table: Table, labels: Any, weights: Floats, watcher: Watcher
     ) -> None:
-        """Fit one of several fields, with any estimate that it shares with the others."""
-        if shared is None:
-            self._fit_data(data, watcher)
-            return
-        model, (stage,) = fit_with_kernel(self, data, shared.kernel)
-        stages = [replace(stage, n_iter=shared.n_iter, outcome=shared.outcome)]
-        model.converged = shared.outcome is Outcome.CONVERGED
-        self._report(model, stages)
-        self._publish(model, stages)
+        parts = [part._snapshot(self.backend) for part in self.estimators_]
+        table = table.with_levels_of(weights > 0, parts[0]._model.data.kinds)
+        data = [
+            part._with_rows(
+                table,
+                *contest.outcomes(self.classes_, labels, weights),
+                shares_codes=True,
+            )
+            for part, contest in zip(parts, self._contests(), strict=True)
+        ]
+        Fields(parts, data, self._is_pairwise, watcher).update()
+        self._publish_parts(parts)
+
+    def _binary_part(self, seed: int) -> Self:
+        """Make the classifier of one field. Its labels are 0 and 1, not the user's."""
+        part = without_callbacks(clone(self))
+        part.set_params(copy_X_train=False, random_state=seed)
+        part.class_weight = None  # which an older subclass's `set_params` would refuse
+        part.classes_, part.n_classes_ = np.arange(2), 2
+        for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
+            setattr(part, name, getattr(self, name))
+        return part
 
     def _contests(self) -> list[Contest]:
         return contests_of(self.n_classes_, self._is_pairwise)
 
-    def _fit_contests(
-        self,
-        labels: Any,
-        weights: Floats,
-        fit: Callable[[int, Floats, Floats], Self],
-        watcher: Watcher,
-    ) -> None:
-        contests = self._contests()
-
-        def fit_one(index: int) -> Any:
-            outcomes = contests[index].outcomes(self.classes_, labels, weights)
-            with watcher.task("field"):
-                return fit(index, *outcomes)
-
-        # Much of one fit is serial, so several share the threads better.
-        is_followed = self.verbose or watcher.context is not None
-        is_local = len(labels) <= _MOST_ROWS_SIDE_BY_SIDE and self.backend == "threads"
-        with watcher.task("fields", len(contests)):
-            if is_local and not is_followed:
-                self.estimators_ = collect(THREADS, fit_one, range(len(contests)))
-            else:
-                self.estimators_ = list(map(fit_one, range(len(contests))))
-        parts = self.estimators_
+    def _publish_parts(self, parts: list[Self]) -> None:
+        self.estimators_ = parts
         self.kernel_ = CompoundKernel([part.kernel_ for part in parts])
         self.log_marginal_likelihood_value_ = float(
             np.mean([part.log_marginal_likelihood_value_ for part in parts])

@@ -41,13 +41,14 @@ _ROUGH_CHANGE = 5e-4  # in a sweep, which leaves each log-likelihood about 0.2 o
 
 
 def shared_stages(
-    estimator: Any, fields: list[OutcomeData], watcher: Watcher
+    estimator: Any, fields: list[OutcomeData], is_pairwise: bool, watcher: Watcher
 ) -> list[Stage | None]:
     """Give each field the shared estimate, or None if it must make its own."""
-    settings, datasets = Settings.of(estimator), [data.dataset for data in fields]
+    settings = Settings.of(estimator)
     apart: list[Stage | None] = [None for _ in fields]
-    if not _may_share(settings) or isinstance(estimator.kernel, str):
+    if not _may_share(settings, is_pairwise) or isinstance(estimator.kernel, str):
         return apart
+    datasets = [data.dataset for data in fields]
     count, n_rows = settings.counts[-1], len(datasets[0])
     kernel = fields[0].kernel or default_kernel(datasets[0], is_latent=True)
     terms, n_levels = affordable_effects(datasets[0], kernel, count)
@@ -81,11 +82,14 @@ def shared_stages(
     ]
 
 
-def _may_share(settings: Settings) -> bool:
-    """Whoever asks for scikit-learn's method, an optimiser or stages gets a kernel each."""
+def _may_share(settings: Settings, is_pairwise: bool) -> bool:
+    """Whoever asks for scikit-learn's method, an optimiser or stages gets a kernel each.
+
+    So do pairs of classes, whose rows differ.
+    """
     is_refined = settings.tolerance is not None and settings.inference != LAPLACE
     is_usual = settings.optimizer == "fisher_scoring" and len(settings.counts) == 1
-    return is_refined and is_usual
+    return is_refined and is_usual and not is_pairwise
 
 
 @dataclass
