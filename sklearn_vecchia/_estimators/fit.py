@@ -38,6 +38,7 @@ from .._solvers.factory import (
 from .._solvers.interface import Solver
 from .._structure.approximation import LAPLACE, PROPAGATION, RESPONSE
 from .._structure.repeats import pooled_if_crowded
+from .._structure.shared import SharedStructure
 from .._structure.steps import DEFAULT_STEPS, Steps
 from . import parameters
 from .auto import choose_kernel
@@ -79,6 +80,7 @@ class Settings:
     random_state: np.random.RandomState
     inference: str
     watcher: Watcher = field(default_factory=Watcher)
+    shared: SharedStructure | None = None  # only for a kernel that is kept
 
     @classmethod
     def of(cls, estimator: Any) -> Self:
@@ -143,6 +145,7 @@ class Settings:
             self.n_inducing,
             counts[-1],
             self.n_neighbors_predict,
+            shared=self.shared.refined if self.shared else None,
         )
         if dataset.family is None or not dataset.family.is_log_concave:
             stage, refinement = chooser.refit(fitter, stages[-1])
@@ -247,6 +250,8 @@ class Settings:
         # Refined predictions depend on the order, so a scale's last digits must not.
         is_steadied = self.has_default_steps and self.tolerance is not None
         build = FirstSolvers(self.steps, self.backend, is_steadied, terms, n_levels)
+        if self.shared:
+            build = replace(build, structure=self.shared.first)
         is_rough = self._will_refine and (
             is_gaussian or len(dataset) > _ALWAYS_EXACT_ROWS
         )
@@ -306,7 +311,11 @@ def fit_model(
 
 
 def fit_with_kernel(
-    estimator: Any, data: TrainingData, kernel: Kernel
+    estimator: Any,
+    data: TrainingData,
+    kernel: Kernel,
+    shared: SharedStructure | None = None,
 ) -> tuple[Model, list[Stage]]:
-    """Do as `fit_model`, but keep this kernel."""
-    return Settings.of(estimator).keeping_the_kernel().model(data, kernel)
+    """Do as `fit_model`, but keep this kernel, and any structure that serves."""
+    settings = replace(Settings.of(estimator), shared=shared)
+    return settings.keeping_the_kernel().model(data, kernel)

@@ -167,6 +167,15 @@ class Candidates:
         hiding = self._hiding(estimate, self.first.core)
         return estimate.loss(*variances, hiding), *variances
 
+    def loss_of(self, built: Approximation) -> float:
+        """Assess, under these sites' noise, a candidate that was built under another."""
+        size = built.structure.neighbors.shape[1]
+        outline = self.outline(
+            built.core, n_neighbors=size, is_selected=built.is_selected
+        )
+        rows = built.inducing_sites if len(built.inducing_sites) else None
+        return self._assessed(outline, rows, built.inducing_terms)[1].loss
+
     def _outlines(self, budget: Budget, may_induce: bool) -> Iterator[Outline]:
         n_sites = len(self.sites)
         if self.is_gaussian:

@@ -81,6 +81,7 @@ class Chooser:
     n_neighbors_predict: int
     final_work: int = FINAL_WORK
     inference_excess: float = 0.0  # that counts against the tolerance already
+    shared: Approximation | None = None  # a latent one, that another field chose
 
     def refit(
         self, fitter: Fitter, stage: Stage, is_stale: bool = False
@@ -145,6 +146,7 @@ class Chooser:
     ) -> Refinement:
         """Choose the solver for parameters that are final, and check its predictions."""
         target, budget, best = self._target, Budget(self.final_work), None
+        choice = choice or self._shared_choice(parameters, evaluation)
         for _ in range(1 + _MOST_TIGHTENINGS):
             choice = choice or self._choose(
                 parameters, evaluation, target, budget, not best
@@ -273,6 +275,24 @@ class Chooser:
             candidates.sites if shares_sites else None,
             parameters,
         )
+
+    def _shared_choice(
+        self, parameters: Parameters, evaluation: Evaluation
+    ) -> _Choice | None:
+        """Take any `shared` one, unless it misses the tolerance and another is better."""
+        if self.shared is None or self.first.is_exact:
+            return None
+        solver, candidates = self.first, self._candidates(parameters, evaluation, True)
+        loss, *variances = candidates.assess_first()
+        if self.shared.structure is not solver.approximation.structure:
+            solver = self._solver(self.shared, parameters, evaluation)
+            loss = candidates.loss_of(self.shared)
+        serves = _excess_of_prior(LATENT, loss) <= self._tolerance_left
+        choice = _Choice(solver, loss, serves, typical_excess(*variances))
+        if serves:
+            return choice
+        budget = Budget(self.final_work)
+        return self._choose(parameters, evaluation, self._target, budget, False, choice)
 
     def _with_inducing(self, candidates: Candidates, count: int) -> list[Candidate]:
         outline = candidates.outline(RESPONSE, n_inducing=count)

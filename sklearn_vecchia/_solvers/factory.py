@@ -22,7 +22,7 @@ from .._structure.approximation import (
 )
 from .._structure.repeats import field_sites
 from .._structure.sample import Sample, scattered_and_dense
-from .._structure.steps import DEFAULT_STEPS, Steps
+from .._structure.steps import DEFAULT_STEPS, Steps, Structure
 from .gaussian import GaussianSolver
 from .inference.laplace import LaplaceSolver
 from .inference.propagation import PropagationSolver
@@ -122,6 +122,7 @@ class FirstSolvers:
     n_levels: int = 0
     core: str = LATENT  # for responses that are not Gaussian
     is_factorised: bool = False
+    structure: Structure | None = None  # of a latent field, in place of the steps'
 
     def with_core_for(self, dataset: Dataset, kernel: Kernel) -> Self:
         """Choose the core on which to start, for a response that is not Gaussian.
@@ -171,7 +172,12 @@ class FirstSolvers:
             f"A latent field on {len(sites):,} sites with n_neighbors={count}",
             "Lower n_neighbors.",
         )
-        paper = ResponseSolver.build(sites, rest, count, self.steps, is_steadied=True)
+        if self.structure is None:
+            paper = ResponseSolver.build(
+                sites, rest, count, self.steps, is_steadied=True
+            )
+        else:
+            paper = ResponseSolver.on_structure(sites, self.structure, THREADS)
         nugget = nugget_of(dataset, is_exact=count + 1 >= len(sites))
         approximation = Approximation(
             paper.approximation.structure,

@@ -24,6 +24,7 @@ from ..._prediction.pointwise import predict_pointwise
 from ..._prediction.queries import Queries
 from ..._sklearn import StrOptions
 from ..._structure.approximation import LAPLACE, PROPAGATION
+from ..._structure.shared import SharedStructure
 from ...exceptions import ApproximationWarning
 from .. import parameters
 from ..base import BaseVecchia
@@ -90,12 +91,12 @@ class BaseLaplace(BaseVecchia):
         kernel = self._model.kernel
         return self._outcomes.with_outcomes(table, y, weights, kernel, shares_codes)
 
-    def _refit(self, data: OutcomeData) -> None:
+    def _refit(self, data: OutcomeData, shared: SharedStructure | None = None) -> None:
         """Fit again, with more rows and the same kernel: they move the mode everywhere."""
         if self._model.data.first_varies_in(data, self):
             self._fit_data(data.restarted(self), Watcher())
             return
-        model, stages = fit_with_kernel(self, data, self._model.kernel)
+        model, stages = fit_with_kernel(self, data, self._model.kernel, shared)
         model.trials = self._model.trials
         warn_of_early_kernel(self._model)
         self._report(model, stages)
