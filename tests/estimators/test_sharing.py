@@ -10,6 +10,8 @@ from scipy.special import softmax
 from sklearn.gaussian_process.kernels import RBF, Matern
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 
+from sklearn_vecchia.kernels import NonstationaryMatern
+
 X = np.random.default_rng(0).random((400, 2))
 ANGLES = 2 * np.pi * np.arange(3) / 3
 ALIKE = 3 * np.sin(7 * X[:, :1] + 4 * X[:, 1:] + ANGLES)
@@ -54,6 +56,12 @@ def test_scikit_learns_method_keeps_a_kernel_for_each_field(setting):
         X[:150], drawn(ALIKE)[:150]
     )
     assert n_kernels(gp) == n_structures(gp) == 3
+
+
+def test_each_class_sizes_a_basis_that_is_left_to_the_data():
+    kernel = C(4.0, "fixed") * NonstationaryMatern(0.3, "fixed")
+    gp = Classifier(kernel).fit(X[:60], drawn(ALIKE)[:60])
+    assert "auto" not in {part.kernel_.k2.n_basis for part in gp.estimators_}
 
 
 def test_a_class_of_one_row_shares_the_kernel_and_stays_rare():

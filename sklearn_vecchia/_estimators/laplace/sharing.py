@@ -16,6 +16,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._backends import THREADS, collect
 from ..._compiled.jit import Integers
 from ..._covariance.effects import Split
+from ..._covariance.expression import leaves, parse
 from ..._covariance.geometry import Metric
 from ..._fitting.optimiser import Outcome
 from ..._fitting.optimiser.scoring import promised_gain
@@ -36,6 +37,7 @@ from ..._structure.approximation import LAPLACE
 from ..._structure.repeats import field_sites
 from ..._structure.sample import scattered_and_dense
 from ..._structure.shared import SharedStructure
+from ...kernels._basis import Varying
 from ..data.outcomes import OutcomeData
 from ..data.training import TrainingData
 from ..fit import Settings
@@ -70,7 +72,10 @@ def shared_kernels(
     datasets = [data.dataset for data in fields]
     count, n_rows = settings.counts[-1], len(datasets[0])
     kernel = given or default_kernel(datasets[0], is_latent=True)
-    if settings.optimizer != "fisher_scoring":  # the sum is maximised by no other
+    # Only scoring maximises the sum, and only a field's own fit sizes a basis.
+    if settings.optimizer != "fisher_scoring" or _has_unsized_basis(
+        kernel, datasets[0]
+    ):
         return apart
     if not kernel.n_dims:
         return [SharedKernel(kernel) for _ in fields]
@@ -155,6 +160,11 @@ def _may_share(settings: Settings, is_pairwise: bool) -> bool:
     """
     is_refined = settings.tolerance is not None and settings.inference != LAPLACE
     return is_refined and len(settings.counts) == 1 and not is_pairwise
+
+
+def _has_unsized_basis(kernel: Kernel, dataset: Dataset) -> bool:
+    owners = [leaf.kernel for leaf in leaves(parse(kernel, dataset.n_columns))]
+    return any(isinstance(each, Varying) and each.n_basis == "auto" for each in owners)
 
 
 def _nearest_solvers(
