@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 from sklearn.gaussian_process.kernels import Kernel
@@ -92,6 +93,17 @@ def without_callbacks(estimator: Any) -> Any:
     return estimator
 
 
-def warn_at_bounds(kernel: Kernel) -> None:
+def warn_at_bounds(kernel: Kernel, owner: str | None) -> None:
     """Give the exact regressor's warning for each estimate that ended on a bound."""
-    kernel._check_bounds_params()
+    if owner is None:
+        kernel._check_bounds_params()
+        return
+    # The parameter's name is the only part of that message that can be changed.
+    renamed = [
+        each._replace(name=f"{each.name} of {owner}") for each in kernel.hyperparameters
+    ]
+    Kernel._check_bounds_params(
+        SimpleNamespace(
+            hyperparameters=renamed, theta=kernel.theta, bounds=kernel.bounds
+        )
+    )

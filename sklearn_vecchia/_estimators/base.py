@@ -25,7 +25,7 @@ from .._input.arrays import (
     read_theta,
     unchanged_on_failure,
 )
-from .._input.caller import warn_caller
+from .._input.caller import warn_caller, warning_subject
 from .._input.tables.names import check_columns
 from .._input.tables.table import RawTable, Table
 from .._prediction.averages import Regions
@@ -140,7 +140,7 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
                 parse(model.kernel, model.data.dataset.n_columns)
             )
             if np.isclose(bounds, theta[:, None]).any():
-                warn_at_bounds(model.kernel)
+                warn_at_bounds(model.kernel, warning_subject())
         if model.complaint is not None:
             warn_caller(model.complaint, ApproximationWarning)
         elif model.tolerance is not None and model.excess and model.known_posterior:

@@ -18,18 +18,23 @@ _ROWS_PER_PARAMETER = 5
 def warn_of_stops(stages: list[Stage], max_iter: int) -> None:
     """Name each stage that did not converge."""
     for stage in stages:
-        if stage.outcome not in (Outcome.CONVERGED, Outcome.STOPPED):
-            cause = (
-                "no step raised the likelihood further, probably because of rounding "
-                "error. Allow more noise, or center X if the kernel has a DotProduct"
-                if stage.outcome is Outcome.STALLED
-                else f"it reached max_iter={max_iter}. Increase max_iter"
-            )
-            warn_caller(
-                f"The optimizer did not converge with {stage.n_neighbors} "
-                f"neighbors: {cause}.",
-                ConvergenceWarning,
-            )
+        warn_of_stop(stage.outcome, stage.n_neighbors, max_iter)
+
+
+def warn_of_stop(outcome: Outcome, n_neighbors: int, max_iter: int) -> None:
+    """Say why a maximisation ended, unless it converged or was asked to stop."""
+    if outcome in (Outcome.CONVERGED, Outcome.STOPPED):
+        return
+    cause = (
+        "no step raised the likelihood further, probably because of rounding "
+        "error. Allow more noise, or center X if the kernel has a DotProduct"
+        if outcome is Outcome.STALLED
+        else f"it reached max_iter={max_iter}. Increase max_iter"
+    )
+    warn_caller(
+        f"The optimizer did not converge with {n_neighbors} neighbors: {cause}.",
+        ConvergenceWarning,
+    )
 
 
 def warn_of_early_kernel(model: Model) -> None:

@@ -1,15 +1,19 @@
 """Several classes share one kernel and one structure, unless one needs its own."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
 from helpers import Classifier
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, Matern
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 
+from sklearn_vecchia._estimators import predictor
+from sklearn_vecchia.exceptions import ApproximationWarning
 from sklearn_vecchia.kernels import NonstationaryMatern
 
 X = np.random.default_rng(0).random((400, 2))
@@ -130,3 +134,48 @@ def test_a_structure_stays_shared_through_storage_and_new_rows_on_any_threads():
     assert n_structures(loaded) == 1
     whole = Classifier(n_jobs=1, **settings).fit(X, labels)
     assert_array_equal(loaded.predict_proba(X[:50]), whole.predict_proba(X[:50]))
+
+
+TREES = np.array(["ash", "elm", "oak"])[(3 * X[:100, 0]).astype(int)]
+
+
+def named_classes(caught):
+    pattern = r"class (\w+) against the rest"
+    return sorted(re.search(pattern, str(each.message))[1] for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "settings", "message"),
+    [
+        (C(400.0) * Matern(0.5), {"inference": "laplace", "optimizer": None}, "Laplace"),
+        (C(1.0, "fixed") * Matern(9.0), {"approximation_tol": None, "max_iter": 1}, "conv"),
+        (C(1.0, (0.5, 2)) * Matern(0.5, "fixed"), {"approximation_tol": None}, "bound"),
+    ],
+)  # fmt: skip
+def test_a_warning_of_a_fit_names_its_class(kernel, settings, message):
+    with pytest.warns(
+        (ApproximationWarning, ConvergenceWarning), match=message
+    ) as caught:
+        Classifier(kernel, **settings).fit(X[:100], TREES)
+    assert named_classes(caught) == ["ash", "elm", "oak"]
+
+
+def test_a_warning_of_a_prediction_names_its_class_if_there_are_several(monkeypatch):
+    three, two = (
+        Classifier(Matern(0.5), optimizer=None).fit(X[:100], labels)
+        for labels in (TREES, TREES == "ash")
+    )
+    monkeypatch.setattr(predictor, "excess_of", lambda *_: 0.5)
+    with pytest.warns(ApproximationWarning, match="these queries") as caught:
+        three.predict(X[:5])
+    assert named_classes(caught) == ["ash", "elm", "oak"]
+    with pytest.warns(ApproximationWarning, match=r"approximation_tol=0.75\.$"):
+        two.predict(X[:5])
+
+
+def test_a_shared_estimate_that_does_not_converge_warns_once():
+    with pytest.warns(ConvergenceWarning, match="max_iter.*classes share") as caught:
+        gp = Classifier(C() * Matern(0.5), max_iter=2, tol=0).fit(
+            X[:100], drawn(ALIKE)[:100]
+        )
+    assert n_kernels(gp) == len(caught) == 1

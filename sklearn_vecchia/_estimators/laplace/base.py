@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,7 @@ from ..fit import fit_with_kernel
 from ..messages import warn_of_early_kernel
 from ..model import Model
 
+Result = TypeVar("Result")
 _SHARED = (
     "kernel", "n_neighbors", "ordering", "neighbors", "approximation_tol", "mean",
     "covariates", "optimizer", "max_iter", "tol", "prediction", "n_neighbors_predict",
@@ -143,6 +144,14 @@ class BaseLaplace(BaseVecchia):
         """
         return self._latent_moments(self._queries(X))
 
+    def _by_field(self, compute: Callable[[Self], Result]) -> list[Result]:
+        """Compute something of each field. With several, warnings say which they concern."""
+        return [compute(field) for field in self._fields()]
+
+    def _latent_sampler(self, queries: Floats) -> Callable[[int, int], Floats]:
+        with self._predicting(include_noise=True) as predictor:
+            return predictor.sampler(queries)
+
     def _latent_moments(self, queries: Floats) -> tuple[Floats, Floats]:
         with self._predicting(include_noise=True) as predictor:
             predict = (
@@ -166,10 +175,7 @@ class BaseLaplace(BaseVecchia):
         respond: Callable[[list[Floats]], Floats],
     ) -> Floats:
         """Estimate it from joint draws of all fields, which `respond` converts."""
-        samplers = []
-        for field in self._fields():
-            with field._predicting(include_noise=True) as predictor:
-                samplers.append(predictor.sampler(queries))
+        samplers = self._by_field(lambda field: field._latent_sampler(queries))
         size = int(
             np.clip(_DRAWN_AT_ONCE // len(queries) // len(samplers), 8, _FEWEST_DRAWS)
         )

@@ -14,6 +14,7 @@ from sklearn.utils.metaestimators import available_if
 from ..._compiled.jit import Floats
 from ..._fitting.watching import Watcher
 from ..._input.arrays import unchanged_on_failure
+from ..._input.caller import warnings_about
 from ..._input.labels import read_labels
 from ..._input.tables.table import Table
 from ..._model.families import FAMILIES
@@ -26,7 +27,7 @@ from ..model import Model
 from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
 from . import probabilities
-from .base import CONSTRAINTS, BaseLaplace
+from .base import CONSTRAINTS, BaseLaplace, Result
 from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
 from .contests import Contest, class_totals, contests_of, winners
 from .fields import Fields
@@ -68,9 +69,9 @@ class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
         Each field has its own search, and `summary` lists the trials.
     multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
         With more than two classes, fit a field for each class, or for each pair. Pairs
-        give no probabilities. The classes' fields share one estimate of the kernel, unless
-        a class's own is clearly better. The guide to responses lists the settings that
-        give each its own, and `summary` says which are shared.
+        give no probabilities. The classes' fields share one estimate of the kernel and
+        one structure, unless a class's own is clearly better. The guide to responses lists
+        the settings that give each its own, and `summary` says which kernels are shared.
     class_weight : dict, "balanced" or None, default=None
         Multiplies each class's predicted probability by its weight, and normalises. A dict
         maps labels to positive numbers, with 1 for any left out. "balanced" is one over
@@ -360,7 +361,7 @@ default="fisher_scoring"
             part._outcomes_of(table, *contest.outcomes(self.classes_, labels, weights))
             for part, contest in zip(parts, contests, strict=True)
         ]
-        Fields(parts, data, self._is_pairwise, watcher).fit()
+        Fields(parts, data, self._subjects(), self._is_pairwise, watcher).fit()
         self._publish_parts(parts)
 
     def _update_many(
@@ -376,7 +377,7 @@ default="fisher_scoring"
             )
             for part, contest in zip(parts, self._contests(), strict=True)
         ]
-        Fields(parts, data, self._is_pairwise, watcher).update()
+        Fields(parts, data, self._subjects(), self._is_pairwise, watcher).update()
         self._publish_parts(parts)
 
     def _binary_part(self, seed: int) -> Self:
@@ -391,6 +392,11 @@ default="fisher_scoring"
 
     def _contests(self) -> list[Contest]:
         return contests_of(self.n_classes_, self._is_pairwise)
+
+    def _subjects(self) -> list[str]:
+        """Name each field for its warnings."""
+        classes = self.classes_
+        return [f"class {contest.title(classes)}" for contest in self._contests()]
 
     def _publish_parts(self, parts: list[Self]) -> None:
         self.estimators_ = parts
@@ -466,11 +472,13 @@ default="fisher_scoring"
         probabilities : ndarray of shape (n_queries, n_classes, n_samples)
             In the order of `classes_`.
         """
-        fields, state = self._fields(), check_random_state(random_state)
-        queries = fields[0]._queries(X)
-        draws = [field._latent_draws(queries, n_samples, state) for field in fields]
+        state = check_random_state(random_state)
+        queries = self._fields()[0]._queries(X)
+        draws = self._by_field(
+            lambda field: field._latent_draws(queries, n_samples, state)
+        )
         if self._log_class_weights is not None:
-            moments = [field._latent_moments(queries) for field in fields]
+            moments = self._moments_at(queries)
             draws = moved(draws, moments, self._weighted(moments))
         if self.n_classes_ == 2:
             return expit(np.stack([-draws[0], draws[0]], axis=1))
@@ -584,10 +592,20 @@ default="fisher_scoring"
                 setattr(part, name, getattr(self, name))
         return self.estimators_
 
+    def _by_field(self, compute: Callable[[Self], Result]) -> list[Result]:
+        if len(fields := self._fields()) == 1:
+            return super()._by_field(compute)
+        results = []
+        for field, subject in zip(fields, self._subjects(), strict=True):
+            with warnings_about(subject):
+                results.append(compute(field))
+        return results
+
+    def _moments_at(self, queries: Floats) -> Moments:
+        return self._by_field(lambda field: field._latent_moments(queries))
+
     def _all_moments(self, X: ArrayLike) -> Moments:
-        fields = self._fields()
-        queries = fields[0]._queries(X)
-        return [field._latent_moments(queries) for field in fields]
+        return self._moments_at(self._fields()[0]._queries(X))
 
     def _log_odds(self, moments: Moments) -> Floats:
         """Return each contest's predictive log-odds, under any class weights."""
@@ -619,7 +637,7 @@ default="fisher_scoring"
         return {"class": self.classes_} if self.n_classes_ > 2 else {}
 
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
-        moments = [field._latent_moments(queries) for field in self._fields()]
+        moments = self._moments_at(queries)
         weighted = self._weighted(moments)
 
         def respond(draws: list[Floats]) -> Floats:
@@ -635,7 +653,7 @@ default="fisher_scoring"
         return twin
 
     def _left_out(self) -> tuple[Floats, Floats]:
-        moments = [field._latent_left_out() for field in self._fields()]
+        moments = self._by_field(lambda field: field._latent_left_out())
         return probabilities.mean_and_std(self._weighted(moments))
 
     def _fitted_model(self) -> Model:

@@ -8,6 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._backends import THREADS, collect
 from ..._fitting.optimiser import Outcome
 from ..._fitting.watching import Watcher
+from ..._input.caller import warnings_about
 from ..._structure.shared import SharedStructure
 from ..data.outcomes import OutcomeData
 from ..fit import fit_with_kernel
@@ -23,6 +24,7 @@ class Fields:
 
     parts: Sequence[BaseLaplace]
     data: list[OutcomeData]  # all rows so far
+    subjects: list[str]  # what warnings call them
     is_pairwise: bool
     watcher: Watcher
 
@@ -66,7 +68,7 @@ class Fields:
             return structure_for(self.data[index], leader)
 
         def run_one(index: int) -> None:
-            with self.watcher.task("field"):
+            with self.watcher.task("field"), warnings_about(self.subjects[index]):
                 fit_one(index, structure_of(index))
 
         choosing = [index for index in range(len(self.parts)) if index not in leaders]
@@ -96,7 +98,7 @@ def _fit_at(
 ) -> None:
     """Fit a field at the shared estimate, and report that estimate's iterations."""
     model, (stage,) = fit_with_kernel(part, data, shared.kernel, structure)
-    stages = [replace(stage, n_iter=shared.n_iter, outcome=shared.outcome)]
+    part._report(model, [stage])  # the shared estimate has given its own warning
     model.converged = shared.outcome is Outcome.CONVERGED
-    part._report(model, stages)
+    stages = [replace(stage, n_iter=shared.n_iter, outcome=shared.outcome)]
     part._publish(model, stages)

@@ -24,6 +24,7 @@ from ..._fitting.optimiser.space import Space
 from ..._fitting.stages import Fitter
 from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
+from ..._input.caller import warnings_about
 from ..._model.dataset import Dataset
 from ..._model.parameters import Parameters
 from ..._solvers.factory import (
@@ -41,6 +42,7 @@ from ...kernels._basis import Varying
 from ..data.outcomes import OutcomeData
 from ..data.training import TrainingData
 from ..fit import Settings
+from ..messages import warn_of_stop
 from ..model import Model
 
 # Of each field. All samples together have as many rows as the data, if that is more.
@@ -102,10 +104,14 @@ def shared_kernels(
     if watcher.wants_to_stop:
         return [shared for _ in fields]
     theta, price = stage.parameters.theta, len(start) * np.log(n_rows) / 2
-    return [
+    kernels = [
         shared if promised_gain(evaluation, theta, Space.of(start)) <= price else None
         for evaluation in SummedSolver(solvers.latest).each(stage.parameters, True)
     ]
+    if any(kernels):
+        with warnings_about("the kernel that the classes share"):
+            warn_of_stop(stage.outcome, count, settings.max_iter)
+    return kernels
 
 
 def structure_leaders(
