@@ -27,7 +27,7 @@ def thresholds(monkeypatch):
     return seen
 
 
-def test_the_threshold_grows_with_the_problem_from_tol_to_a_quarter():
+def test_the_threshold_grows_with_the_problem_from_tol_to_the_sampling_error():
     table = np.array(
         [
             [stopping_threshold(TOL, n, p, False) for p in (1, 3, 10, 100)]
@@ -37,13 +37,13 @@ def test_the_threshold_grows_with_the_problem_from_tol_to_a_quarter():
     assert (np.diff(table, axis=0) >= 0).all()
     assert (np.diff(table, axis=1) >= 0).all()
     assert (table[:2] == TOL).all()
-    assert (table[-1] == 0.25).all()
+    assert table[-1].tolist() == [0.25, 0.25, 1.0, 50.0]
 
 
 @pytest.mark.parametrize("tol", [0.0, 1e-8, TOL, 3.0])
 def test_the_user_can_tighten_or_loosen_it(tol):
     assert stopping_threshold(tol, 10**6, 10, is_exact=True) == tol
-    assert tol <= stopping_threshold(tol, 10**6, 10, is_exact=False) <= 2500 * tol
+    assert tol <= stopping_threshold(tol, 10**6, 10, is_exact=False) <= 10_000 * tol
 
 
 def test_a_pilot_stops_sooner_the_thinner_its_sample():

@@ -15,7 +15,10 @@ IMMATERIAL_GAIN = 0.05
 _ERROR_RATE = 7e-7
 _CHEAP_ROWS = 1000  # up to which the exact likelihood is affordable, and so is `tol`
 _LARGEST_ERROR = 0.25  # half of what an estimate's sampling error costs per parameter
-_MOST_LOOSENING = 2500  # takes the default `tol` to the largest error
+# Many parameters mean many inputs, among which neighbours screen poorly. On tables with 11
+# to 29 of them, better neighbours moved the optimum by 2.5 to 35 units.
+_ERROR_PER_SQUARED_PARAMETER = 0.01
+_MOST_LOOSENING = 10_000  # the default `tol` allows those errors in full
 
 
 class Outcome(Enum):
@@ -46,7 +49,7 @@ def stopping_threshold(
     An approximate likelihood peaks beside the exact one. Its error is what the exact
     log-likelihood loses there, and gains below that bring the estimate no nearer:
 
-        threshold = clip(error, tol, 2500 tol),  error = min(c p^2 (n - 1000), 1/4)
+        error = min(c p^2 (n - 1000), clip(p^2 / 100, 1/4, p / 2) min(1, 10,000 tol))
 
     for n rows and p parameters. An exact likelihood has no error, and keeps `tol`.
 
@@ -55,7 +58,9 @@ def stopping_threshold(
     units. A tenth of that and an immaterial gain are added, however tight `tol` is.
     """
     error = _ERROR_RATE * n_theta**2 * max(n_rows - _CHEAP_ROWS, 0)
-    error = 0.0 if is_exact else min(error, _LARGEST_ERROR, _MOST_LOOSENING * tol)
+    largest = max(_LARGEST_ERROR, _ERROR_PER_SQUARED_PARAMETER * n_theta**2)
+    largest = min(largest, n_theta / 2) * min(_MOST_LOOSENING * tol, 1.0)
+    error = 0.0 if is_exact else min(error, largest)
     if thinning is not None:
         error += IMMATERIAL_GAIN * (1 + n_theta * (thinning - 1))
     return max(tol, error)
