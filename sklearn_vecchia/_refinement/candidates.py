@@ -25,7 +25,7 @@ from .._structure.approximation import LATENT, RESPONSE, Approximation, Outline
 from .._structure.candidates import CandidateQuota
 from .._structure.sites import Sites
 from .._structure.steps import Structure
-from .divergence import DivergenceEstimate, quota_for
+from .divergence import DivergenceEstimate, loss_of, quota_for
 
 # Passes of fewer operations take under a second, so accuracy decides among them.
 _NEGLIGIBLE_OPERATIONS = 2**33
@@ -35,7 +35,7 @@ _CHEAP_DENSE_SITES = (
 _SMALLEST_RANK = 32  # one batch of pivots
 _MOST_ENTRIES = 2**27  # of the loadings or of a factor: a gigabyte
 _MOST_NEIGHBORS = 127  # where those that were asked for are too few
-_SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
+SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
 _NEGLIGIBLE_LOSS = 2e-5  # a sixtieth of the default target
 _FREE_SHARE = 1 / 32  # of the budget: inducing points that cost less go unnoticed
 _SLACK = 1.1  # fewer neighbours are kept if they raise the loss by no more than this
@@ -57,6 +57,8 @@ class Budget(NamedTuple):
 
     work: int  # sites times the square of the dense effects
     n_derivatives: int = 0
+    # If the target is out of reach, a dearer candidate must cut the loss to this share.
+    worthwhile: float = 0.7
 
     def allows_dense(self, n_sites: int) -> bool:
         return n_sites**3 * (2 + self.n_derivatives) <= 6 * self.work
@@ -85,6 +87,7 @@ class Candidates:
     sites: Sites  # in `order`, under the kernel without its random effects
     order: Integers
     first: Approximation  # which has those effects
+    first_size: int  # its count of neighbours
     n_levels: int
     n_neighbors: int
     nugget: float  # for a latent field, if the real rows are not Gaussian
@@ -97,13 +100,21 @@ class Candidates:
         default_factory=dict, init=False
     )
     _quotas: dict[str, CandidateQuota] = field(default_factory=dict, init=False)
+    _limits: dict[tuple[str, bool], tuple[Floats, Floats]] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def is_gaussian(self) -> bool:
         return not self.nugget
 
-    def by_cost(self, budget: Budget, may_induce: bool) -> Iterator[Candidate]:
-        """Assess all that the budget allows, the cheapest first."""
+    def by_cost(
+        self, budget: Budget, may_induce: bool, useless: float = np.inf
+    ) -> Iterator[Candidate]:
+        """Assess all that the budget allows, the cheapest first.
+
+        A loss above `useless` may be understated.
+        """
 
         def rank(outline: Outline) -> tuple[float, ...]:
             # Of the passes that cost next to nothing, direct ones are the most accurate.
@@ -120,11 +131,13 @@ class Candidates:
                 yield Candidate(
                     RESPONSE, 0.0, lambda: Approximation.dense(len(self.sites))
                 )
-            elif outline.core == LATENT and self._kept_share is None:
+            elif outline.core == LATENT and self.kept_share is None:
                 continue
             elif not outline.n_inducing:
                 yield self._assessed(outline)[1]
-            elif induced := self.with_inducing(outline.core, outline.n_inducing):
+            elif induced := self.with_inducing(
+                outline.core, outline.n_inducing, useless
+            ):
                 size, candidate = induced
                 if size == outline.n_neighbors:
                     yield candidate
@@ -133,7 +146,9 @@ class Candidates:
         plain = Outline(core, len(self.sites), self.n_neighbors, n_levels=self.n_levels)
         return replace(plain, **sizes)  # type: ignore[arg-type]
 
-    def with_inducing(self, core: str, rank: int) -> tuple[int, Candidate] | None:
+    def with_inducing(
+        self, core: str, rank: int, useless: float = np.inf
+    ) -> tuple[int, Candidate] | None:
         """Find the best use of some inducing points, and the neighbours that it needs.
 
         Return None if the kernel has no rank at all.
@@ -143,7 +158,7 @@ class Candidates:
         if key not in self._induced:
             outline = self.outline(core, n_inducing=rank)
             results = [
-                self._assessed(outline, rows, terms)
+                self._assessed(outline, rows, terms, useless)
                 for terms, rows in pivots.items()
                 if len(rows)
             ]
@@ -153,21 +168,29 @@ class Candidates:
         return self._induced[key]
 
     def assess_first(self) -> tuple[float, Floats, Floats]:
-        """Take a quick look at the nearest neighbours of `first`.
+        """Do as `assess_nearest`, for the neighbours of `first`."""
+        is_grouped = self.is_gaussian and self.first.is_plain
+        return self.assess_nearest(self.first.core, self.first_size, is_grouped)
+
+    def assess_nearest(
+        self, core: str, size: int, is_grouped: bool
+    ) -> tuple[float, Floats, Floats]:
+        """Take a quick look at some nearest neighbours.
 
         Return their loss, some sites' variances under them, and the exact variances.
         """
-        estimate = DivergenceEstimate.quick(self.sites, self.n_neighbors)
-        is_grouped = self.is_gaussian and self.first.is_plain
-        size = int(self.n_neighbors * (_GAIN_FROM_GROUPING if is_grouped else 1))
+        estimate = self._quick_divergence
+        size = int(size * (_GAIN_FROM_GROUPING if is_grouped else 1))
         nearest = self.sites.earlier(estimate.positions, size, None)
-        variances = estimate.variances(
-            nearest, self._sites_on(self.first.core).data.noise
+        variances = estimate.variances(nearest, self._sites_on(core).data.noise)
+        limits = np.minimum(self._limits_on(core, estimate)[0], variances)
+        return (
+            loss_of(variances, limits, self._hiding(estimate, core)),
+            variances,
+            limits,
         )
-        hiding = self._hiding(estimate, self.first.core)
-        return estimate.loss(*variances, hiding), *variances
 
-    def loss_of(self, built: Approximation) -> float:
+    def assess_built(self, built: Approximation) -> float:
         """Assess, under these sites' noise, a candidate that was built under another."""
         size = built.structure.neighbors.shape[1]
         outline = self.outline(
@@ -188,10 +211,13 @@ class Candidates:
         # Gaussian rows have cheaper ways. With the final budget, two tables took 1.4 and 2.8
         # times as long, though they met the tolerance without it.
         neighbor_work = ESTIMATION_WORK if self.is_gaussian else budget.work
-        for core in dict.fromkeys([self.first.core, LATENT]):
+        for core in dict.fromkeys(
+            [RESPONSE if self.is_gaussian else self.first.core, LATENT]
+        ):
             is_papers = core == RESPONSE and self.is_gaussian and not self.n_levels
-            if not is_papers:
-                yield self.outline(core)
+            if not is_papers or self.first_size < self.n_neighbors:
+                sizes = [size for size in self._sizes if size >= self.first_size]
+                yield from (self.outline(core, n_neighbors=size) for size in sizes)
             yield self.outline(core, is_selected=True)
             for rank in self._ranks(core, budget, most):
                 for size in self._sizes:
@@ -207,7 +233,7 @@ class Candidates:
     @property
     def _sizes(self) -> list[int]:
         """Where the inducing values leave little, fewer neighbours do as well."""
-        smaller = [size for size in _SMALL_COUNTS if size < self.n_neighbors]
+        smaller = [size for size in SMALL_COUNTS if size < self.n_neighbors]
         return [*smaller, self.n_neighbors]
 
     def _ranks(self, core: str, budget: Budget, most: int) -> list[int]:
@@ -223,6 +249,19 @@ class Candidates:
     @cached_property
     def _divergence(self) -> DivergenceEstimate:
         return DivergenceEstimate.thorough(self.sites, self.n_neighbors)
+
+    @cached_property
+    def _quick_divergence(self) -> DivergenceEstimate:
+        return DivergenceEstimate.quick(self.sites, self.n_neighbors)
+
+    def _limits_on(
+        self, core: str, estimate: DivergenceEstimate
+    ) -> tuple[Floats, Floats]:
+        """Do as `DivergenceEstimate.limits` without inducing points, once."""
+        key = core, estimate is self._quick_divergence
+        if key not in self._limits:
+            self._limits[key] = estimate.limits(self._sites_on(core).data.noise)
+        return self._limits[key]
 
     @cached_property
     def _points(self) -> Floats:
@@ -256,7 +295,7 @@ class Candidates:
         return separate_noise(self.dataset, kernel, 0.0)[self.order]
 
     @cached_property
-    def _kept_share(self) -> float | None:
+    def kept_share(self) -> float | None:
         """The share of it that must stay there. None if too little would be left."""
         if not self.is_gaussian:
             return 0.0
@@ -268,7 +307,7 @@ class Candidates:
 
     def _sites_on(self, core: str) -> Sites:
         """Give the sites the noise that is inside a core's factor."""
-        sites, share = self.sites, self._kept_share if core == LATENT else None
+        sites, share = self.sites, self.kept_share if core == LATENT else None
         if share is None:
             return sites
         if self.is_gaussian:
@@ -284,7 +323,11 @@ class Candidates:
         return (estimate.positions + 1) / len(noise) / np.mean(1 / noise)
 
     def _assessed(
-        self, outline: Outline, rows: Integers | None = None, terms: Terms = None
+        self,
+        outline: Outline,
+        rows: Integers | None = None,
+        terms: Terms = None,
+        useless: float = np.inf,
     ) -> tuple[int, Candidate]:
         """Count the neighbours that an outline needs, and estimate its loss."""
         core, size = outline.core, outline.n_neighbors
@@ -297,15 +340,20 @@ class Candidates:
         if rows is not None:
             inducing = Inducing.at(self._lowered(terms), self._points[rows])
         chosen = sites.earlier(estimate.positions, size, quota)
-        hiding = self._hiding(estimate, core)
-        variances, limits = estimate.variances(chosen, sites.data.noise, inducing)
-        loss = estimate.loss(variances, limits, hiding)
+        noise, hiding = sites.data.noise, self._hiding(estimate, core)
+        variances = estimate.variances(chosen, noise, inducing)
+        limits, ceilings = self._limits_on(core, estimate)
+        if inducing is not None:
+            # Rich sets beside inducing points are the dearest part of an assessment.
+            if (least := loss_of(variances, ceilings, hiding)) > useless:
+                return size, Candidate(core, least, lambda: None)
+            limits, _ = estimate.limits(noise, inducing)
+        limits = np.minimum(limits, variances)
+        loss = loss_of(variances, limits, hiding)
 
         def suffices(size: int) -> bool:
-            fewer, _ = estimate.variances(chosen[:, :size], sites.data.noise, inducing)
-            return (
-                estimate.loss(fewer, limits, hiding) <= _SLACK * loss + _NEGLIGIBLE_LOSS
-            )
+            fewer = estimate.variances(chosen[:, :size], noise, inducing)
+            return loss_of(fewer, limits, hiding) <= _SLACK * loss + _NEGLIGIBLE_LOSS
 
         if inducing is not None:
             size = next(filter(suffices, self._sizes[:-1]), size)
@@ -327,7 +375,7 @@ class Candidates:
                     and self._factor_error(neighbors) > self.tolerance
                 ):
                     return None
-                share = self._kept_share or 0.0
+                share = self.kept_share or 0.0
                 return replace(approximation, kept_share=share, nugget=self.nugget)
             if self.is_gaussian and approximation.is_plain:
                 groups = greedy_groups(neighbors, 4 * (size + 1), False)

@@ -32,8 +32,9 @@ from .probes import field_moments, probe_queries, quota_for_queries, sites_of
 
 ALWAYS_DENSE_ROWS = 512  # whose dense fit is as fast as the paper's
 FINAL_WORK = 8 * ESTIMATION_WORK  # since the final solver makes one pass, not eight
-# If the target is out of reach, a dearer candidate must cut the loss to this share.
-_WORTHWHILE = 0.7
+# On large data, a candidate that misses the target must halve the error to be estimated
+# on. On four tables, ones that did less doubled the time, and moved no test loss by 1%.
+_WORTH_ESTIMATING_ON = 0.25
 _TIGHTENING, _MOST_TIGHTENINGS = 16, 2  # each quarters the error that the target allows
 _MOST_POLISHES = 3
 # A latent prior's excess error, over the root of its loss. Beside dense algebra, the median
@@ -44,6 +45,7 @@ _EXCESS_PER_ROOT_LOSS = 0.5
 _PRIORS_SHARE = 0.6
 _SMALL_MOVE = 0.25  # in theta: a length scale that moves less has the same neighbours
 FEW_SITES = 5000  # on which another round of passes costs little
+LARGE_ROWS = 2**13  # beyond which a pass takes longer than a look at the alternatives
 _MOST_NEIGHBORS_TO_PROBE = 2048  # more would take longer than most fits
 
 
@@ -96,12 +98,20 @@ class Chooser:
             return replace(stage, evaluation=refinement.evaluation), refinement
 
         budget = Budget(ESTIMATION_WORK, len(stage.parameters))
+        if is_large := len(self.first.dataset) > LARGE_ROWS:
+            budget = budget._replace(worthwhile=_WORTH_ESTIMATING_ON)
         choice = self._choose(stage.parameters, stage.evaluation, self._target, budget)
         if choice.solver is not evaluated_by or fitter.left_unfinished(stage):
             stage, polisher, choice = self._polished(fitter, stage, choice, budget)
             evaluated_by = polisher or evaluated_by
         parameters, evaluation = stage.parameters, stage.evaluation
         if not choice.is_within_target:
+            is_direct = choice.solver.approximation.core == RESPONSE
+            if is_large and is_direct and not self.n_inducing:
+                # Queries grow their own sets, which may leave a dearer solver no gain.
+                refinement = self.settle(parameters, evaluation, evaluated_by, choice)
+                if (refinement.excess or 0.0) <= self._tolerance_left / 2:
+                    return replace(stage, evaluation=refinement.evaluation), refinement
             # More may be spent on the final solver, but building a like one is a waste.
             budget, may_stay = Budget(self.final_work), choice.solver is self.first
             choice = self._choose(
@@ -125,9 +135,13 @@ class Chooser:
             if solver.is_exact or moved < _SMALL_MOVE:
                 break
             # The choice suited another kernel. If a new one agrees, the estimate stands.
+            is_kept = solver is self.first and len(dataset) > LARGE_ROWS
+            is_kept = is_kept and solver.suits(stage.kernel)
             rival = self._choose(
-                stage.parameters, stage.evaluation, self._target, budget, False
+                stage.parameters, stage.evaluation, self._target, budget, is_kept
             )
+            if rival.solver is solver:
+                return stage, solver, rival
             if not (again := rival.solver.evaluate(stage.parameters)).is_finite:
                 break
             gap = abs(again.value - stage.evaluation.value) / dataset.residuals.size
@@ -175,14 +189,9 @@ class Chooser:
 
     @property
     def _target(self) -> float:
-        """The loss per site to aim at.
-
-        A standard deviation that is a share t off loses about t². A fit that starts on the
-        latent core has dearer passes, and inverts `_excess_of_prior` instead.
-        """
         if self.first.approximation.core == LATENT:
-            return (_PRIORS_SHARE * self._tolerance_left / _EXCESS_PER_ROOT_LOSS) ** 2
-        return (self.tolerance or 0.0) ** 2 / 2
+            return target_loss(self._tolerance_left, LATENT)
+        return target_loss(self.tolerance or 0.0, RESPONSE)
 
     @property
     def _tolerance_left(self) -> float:
@@ -206,11 +215,15 @@ class Chooser:
             order = maxmin_order(
                 covariance.metric(dataset.coordinates), may_be_rough=True
             )
+        first_size = (
+            first.structure.width if self.has_default_steps else self.n_neighbors
+        )
         return Candidates(
             dataset,
             Sites.of(dataset, covariance, order),
             order,
             first,
+            min(first_size, len(dataset)),
             self.n_levels if first.effect_terms and not first.is_factorised else 0,
             min(self.n_neighbors, len(dataset)),
             nugget_of(solver.dataset),
@@ -246,6 +259,9 @@ class Chooser:
         loss, *variances = candidates.assess_first()
         # What a user's own steps lose is not measured.
         may_stay &= self.has_default_steps and evaluation.complaint is None
+        held = incumbent or _Choice(
+            first, loss if may_stay and not self.n_inducing else np.inf
+        )
         rivals: Iterable[Candidate] = []
         if self.n_inducing:
             rivals = self._with_inducing(candidates, min(self.n_inducing, n_sites))
@@ -253,12 +269,10 @@ class Chooser:
             if self.effect_terms != candidates.first.effect_terms:
                 terms = self.effect_terms
                 candidates = self._candidates(parameters, evaluation, may_stay, terms)
-            rivals = candidates.by_cost(budget, may_induce=self.n_inducing is None)
-        held = incumbent or _Choice(
-            first, loss if may_stay and not self.n_inducing else np.inf
-        )
+            useless = max(target, budget.worthwhile * held.loss)
+            rivals = candidates.by_cost(budget, self.n_inducing is None, useless)
         core = held.solver.approximation.core
-        rival = _cheapest(rivals, target, self._tolerance_left, core, held.loss)
+        rival = _cheapest(rivals, target, self._tolerance_left, budget, core, held.loss)
         if rival is None and incumbent is not None:
             return incumbent
         solver = first
@@ -286,7 +300,7 @@ class Chooser:
         loss, *variances = candidates.assess_first()
         if self.shared.structure is not solver.approximation.structure:
             solver = self._solver(self.shared, parameters, evaluation)
-            loss = candidates.loss_of(self.shared)
+            loss = candidates.assess_built(self.shared)
         serves = _excess_of_prior(LATENT, loss) <= self._tolerance_left
         choice = _Choice(solver, loss, serves, typical_excess(*variances))
         if serves:
@@ -365,6 +379,17 @@ class Chooser:
         return Refinement(solver, evaluation, posterior, schedule, excess)
 
 
+def target_loss(tolerance: float, core: str) -> float:
+    """Return the loss per site to aim at, for a fit that starts on this core.
+
+    A standard deviation that is a share t off loses about t². The latent core has
+    dearer passes, and inverts `_excess_of_prior` instead.
+    """
+    if core == LATENT:
+        return (_PRIORS_SHARE * tolerance / _EXCESS_PER_ROOT_LOSS) ** 2
+    return tolerance**2 / 2
+
+
 def _excess_of_prior(core: str, loss: float) -> float:
     """Estimate by what share a latent prior raises the error of predictions."""
     return _EXCESS_PER_ROOT_LOSS * max(loss, 0.0) ** 0.5 if core == LATENT else np.inf
@@ -374,6 +399,7 @@ def _cheapest(
     candidates: Iterable[Candidate],
     target: float,
     tolerance: float,
+    budget: Budget,
     core: str,
     loss: float,
 ) -> tuple[float, Approximation] | None:
@@ -388,7 +414,7 @@ def _cheapest(
                 return candidate.loss, approximation
         elif (
             _excess_of_prior(core, loss) > tolerance
-            and candidate.loss <= _WORTHWHILE * loss
+            and candidate.loss <= budget.worthwhile * loss
         ):
             worthwhile.append(candidate)
             core, loss, _ = candidate

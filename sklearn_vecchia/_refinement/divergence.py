@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compiled.jit import Floats, Integers
 from .._covariance.inducing import Inducing
-from .._covariance.process import as_queries
+from .._covariance.process import Regression, as_queries
 from .._structure.candidates import EVEN_QUOTA, CandidateQuota
 from .._structure.sites import Sites
 
@@ -49,17 +49,25 @@ class DivergenceEstimate:
         )
 
     def variances(
-        self,
-        neighbors: Integers,
-        noise: Floats | None = None,
-        inducing: Inducing | None = None,
+        self, neighbors: Integers, noise: Floats, inducing: Inducing | None = None
+    ) -> Floats:
+        """Return the probes' latent variances given some neighbours."""
+        return self._regressed(neighbors, noise, inducing).variances
+
+    def limits(
+        self, noise: Floats, inducing: Inducing | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the probes' latent variances given some neighbours, and given all rows."""
-        covariance, data = self.sites.covariance, self.sites.data
-        sets = np.hstack([neighbors, self.pools])
+        """Estimate those given all earlier sites, and bound them from above."""
+        rich = self._regressed(self.pools, noise, inducing)
+        coordinates = self.sites.coordinates[self.positions]
+        floors = self.sites.covariance.resolution(coordinates)
+        return rich.limit(self.positions) + floors, rich.variances + floors
+
+    def _regressed(
+        self, sets: Integers, noise: Floats, inducing: Inducing | None
+    ) -> Regression:
+        data = self.sites.data._replace(noise=noise)
         queries = as_queries(data.points[self.positions])
-        if noise is not None:
-            data = data._replace(noise=noise)
         if inducing is not None:  # only the rows in use get loadings
             used, places = np.unique(sets, return_inverse=True)
             sets = np.where(sets < 0, sets, places.reshape(sets.shape).astype(np.int32))
@@ -69,22 +77,13 @@ class DivergenceEstimate:
                 induced=inducing.loadings(data.points[used]),
             )
             queries = queries._replace(induced=inducing.loadings(queries.points))
-        given, rich = (
-            covariance.regress(data, queries, np.ascontiguousarray(part))
-            for part in np.hsplit(sets, [neighbors.shape[1]])
-        )
-        floors = covariance.resolution(self.sites.coordinates[self.positions])
-        return given.variances, np.minimum(
-            rich.limit(self.positions) + floors, given.variances
-        )
+        return self.sites.covariance.regress(data, queries, np.ascontiguousarray(sets))
 
-    def loss(
-        self, variances: Floats, limits: Floats, noise: Floats | None = None
-    ) -> float:
-        """Average the probes' losses, where their own noise hides part of any error."""
-        noise = self.sites.data.noise[self.positions] if noise is None else noise
-        ratios = (variances + noise + 1e-300) / (limits + noise + 1e-300)
-        return float(np.nan_to_num(np.log(ratios).mean() / 2, nan=np.inf))
+
+def loss_of(variances: Floats, limits: Floats, noise: Floats) -> float:
+    """Average the probes' losses, where the noise hides part of any error."""
+    ratios = (variances + noise + 1e-300) / (limits + noise + 1e-300)
+    return float(np.nan_to_num(np.log(np.maximum(ratios, 1)).mean() / 2, nan=np.inf))
 
 
 def quota_for(sites: Sites) -> CandidateQuota:

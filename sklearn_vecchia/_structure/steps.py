@@ -31,6 +31,10 @@ class Structure:
     def ungrouped(cls, order: Integers, neighbors: Integers) -> "Structure":
         return cls(order, neighbors, np.arange(len(order), dtype=np.int32))
 
+    @property
+    def width(self) -> int:
+        return self.neighbors.shape[1]
+
     def followed_by(self, rows: Integers, neighbors: Integers) -> "Structure":
         """Append positions, each a block of its own."""
         groups = self.groups.max() + 1 + np.arange(len(rows), dtype=np.int32)
@@ -42,10 +46,21 @@ class Structure:
 
 
 class DeferredStructure(Structure):
-    """An order, whose neighbours and groups are computed when they are first read."""
+    """A structure that is computed when it is first read, unless its order will do."""
 
-    def __init__(self, order: Integers, complete: Callable[[], Structure]) -> None:
-        vars(self).update(order=order, _complete=complete)
+    def __init__(
+        self, order: Integers | None, complete: Callable[[], Structure], width: int = 0
+    ) -> None:
+        vars(self).update(_order=order, _complete=complete, _width=width)
+
+    @property
+    def order(self) -> Integers:
+        order = vars(self)["_order"]
+        return self._whole.order if order is None else order
+
+    @property
+    def width(self) -> int:
+        return vars(self)["_width"] or super().width
 
     @property
     def neighbors(self) -> Integers:
@@ -95,11 +110,21 @@ class Steps:
         )
         return Structure(order, indices, self._groups(indices))
 
-    def deferred(self, points: Callable[[], Floats], n_neighbors: int) -> Structure:
-        """Order the points now, and leave the other steps until they are needed."""
-        order = self.order(points())
+    def deferred(
+        self,
+        points: Callable[[], Floats],
+        n_neighbors: int,
+        order: Integers | None = None,
+    ) -> Structure:
+        """Leave the steps until they are needed. The first is spared by an `order`."""
+
+        def complete() -> Structure:
+            unordered = points()
+            rows = self.order(unordered) if order is None else order
+            return self.complete(rows, unordered[rows], n_neighbors)
+
         return DeferredStructure(
-            order, lambda: self.complete(order, points()[order], n_neighbors)
+            order, complete, n_neighbors if self.may_be_rough else 0
         )
 
     def order(self, points: Floats) -> Integers:

@@ -70,16 +70,20 @@ class ResponseSolver:
         steps: Steps = DEFAULT_STEPS,
         backend: Backend = THREADS,
         is_steadied: bool = False,
+        order: Integers | None = None,
     ) -> Self:
-        """Order, search and group in the kernel's metric."""
+        """Order, unless that is done, then search and group in the kernel's metric."""
         metric = Metric.of(kernel, dataset.n_columns)
         metric = metric.steadied() if is_steadied else metric
         is_remote = backend.is_remote and can_run_remotely(steps)
         if not is_remote:
             _require_room(len(dataset), steps, n_neighbors)
-        structure = steps.deferred(lambda: metric(dataset.coordinates), n_neighbors)
+        order = steps.order(metric(dataset.coordinates)) if order is None else order
+        structure = steps.deferred(
+            lambda: metric(dataset.coordinates), n_neighbors, order
+        )
         solver = cls.on_structure(dataset, structure, backend)
-        order, n_sampled = structure.order, min(len(dataset), _N_SEGMENTS)
+        n_sampled = min(len(dataset), _N_SEGMENTS)
         sampled = np.linspace(0, len(order) - 1, n_sampled).astype(np.int32)
         features = lower(kernel, dataset.n_columns).features
         if is_remote:
