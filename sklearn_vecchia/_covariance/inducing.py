@@ -81,18 +81,20 @@ class Inducing:
         )
 
 
-def pivot_rows(latent: LoweredKernel, points: Floats) -> Iterator[Integers]:
+def pivot_rows(
+    latent: LoweredKernel, points: Floats, n_taken: int = 0
+) -> Iterator[Integers]:
     """Yield ever longer lists of inducing rows, until the kernel's rank is used up.
 
     This is a pivoted Cholesky factorisation. Each batch looks at a new sample of the
-    rows, so the cost does not grow with their number.
+    rows, so the cost does not grow with their number. The first `n_taken` are pivots.
     """
     # The sample only picks pivots, so a fixed seed makes every fit reproducible.
-    generator, rows = np.random.default_rng(0), np.empty(0, np.intp)
+    generator, rows = np.random.default_rng(0), np.arange(n_taken)
     while len(rows) < len(points):
-        sample = generator.choice(
-            len(points), min(len(points), _N_CANDIDATES), replace=False
-        )
+        n_free = len(points) - n_taken
+        sample = generator.choice(n_free, min(n_free, _N_CANDIDATES), replace=False)
+        sample += n_taken
         residual = cross_covariance(latent, points[sample], points[sample])[
             :, : len(sample)
         ]

@@ -74,7 +74,7 @@ def hold_out(
     sites = Readings(
         rows.coordinates[firsts], *precision_weighted(rows.values, noise, site_of_row)
     )
-    if posterior.search is None:
+    if posterior.is_dense:
         held_out, excess = _densely(sites, covariance), 0.0
     else:
         held_out, excess = _by_neighbors(

@@ -195,6 +195,13 @@ class Posterior:
         return self.search is None and self.effects is None
 
     @property
+    def is_dense(self) -> bool:
+        """Whether the inducing values are the responses themselves."""
+        return self.search is None and not (
+            self.effects and self.effects.dense_precision
+        )
+
+    @property
     def n_sites(self) -> int:
         return len(self.sites.points)
 
@@ -241,6 +248,8 @@ class Posterior:
 
     def most_twins(self) -> int:
         """Count the sites of the latent value that has most."""
+        if not self.n_sites:
+            return 0
         return int(np.bincount(distinct_rows(self._keys(slice(None)))[1]).max())
 
     def _keys(self, sites: Integers | slice) -> Floats:

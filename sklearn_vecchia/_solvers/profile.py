@@ -49,21 +49,32 @@ def profile_whitened(
 
     The gradient is that of the scatter of repeats alone.
     """
-    n_terms, n_directions = dataset.design.shape[1], lowered.jacobian.shape[1]
-    n_values = n_terms + dataset.residuals.shape[1]
-    products = np.zeros((1 + n_directions, n_terms + 1, n_values))
-    for part in (part[:, :n_values] for part in whitened):
-        products[0, :n_terms] += np.einsum("ij,ik->jk", part[:, :n_terms], part)
-        products[0, n_terms] += np.einsum("ij,ij->j", part, part)
-    evaluation = profile(
+    n_terms = dataset.design.shape[1]
+    products = np.zeros((n_terms + 1, n_terms + dataset.n_targets))
+    for part in (part[:, : products.shape[1]] for part in whitened):
+        products[:n_terms] += np.einsum("ij,ik->jk", part[:, :n_terms], part)
+        products[n_terms] += np.einsum("ij,ij->j", part, part)
+    evaluation = profile_products(dataset, lowered, log_determinant, products, jitter)
+    return replace(evaluation, information=np.zeros_like(evaluation.information))
+
+
+def profile_products(
+    dataset: Dataset,
+    lowered: LoweredKernel,
+    log_determinant: float,
+    products: Floats,
+    jitter: float,
+) -> Evaluation:
+    """Do as `profile_whitened`, given X' Cov^-1 C above the diagonal of C' Cov^-1 C."""
+    n_directions = lowered.jacobian.shape[1]
+    return profile(
         dataset,
         lowered,
         np.r_[log_determinant, np.zeros(n_directions)],
-        products,
+        np.pad(products[None], [(0, n_directions), (0, 0), (0, 0)]),
         np.zeros((n_directions, n_directions)),
         jitter,
     )
-    return replace(evaluation, information=np.zeros_like(evaluation.information))
 
 
 def profile_further(

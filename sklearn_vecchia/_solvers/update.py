@@ -20,9 +20,10 @@ from .._covariance.workspace import report_jitter
 from .._model.dataset import Dataset
 from .._structure.sites import Sites
 from .interface import Evaluation
+from .low_rank.passes import Rows
 from .parts.cores import Whitened
 from .parts.effects import eliminate
-from .posterior import Field, MeanEstimate, Posterior, local_posterior
+from .posterior import Effects, Field, MeanEstimate, Posterior, local_posterior
 from .profile import profile_further
 
 _SOLVE_TOLERANCE = 1e-3  # of a change, which is itself small
@@ -103,16 +104,68 @@ def grown_locally(growth: Growth, before: Evaluation) -> tuple[Evaluation, Poste
 def grown_with_inducing(
     growth: Growth, before: Evaluation, posterior: Posterior
 ) -> tuple[Evaluation, Posterior]:
-    """Update the inducing values too: M gains (G F)' (G F) over the new rows."""
+    """Update the inducing values too."""
     effects = posterior.effects
     assert effects is not None
     assert effects.inducing is not None
-    assert effects.dense_precision is not None
-    new, means = growth.regressed(effects.inducing), widened(effects.means)
-    loadings = new.whitened(new.loadings)
-    errors = new.whitened(growth.values(new.used, before.mean)) - product(
-        loadings, means
+    new = growth.regressed(effects.inducing)
+    after, effects = _with_more_rows(
+        growth.dataset,
+        before,
+        effects,
+        new.whitened(new.loadings),
+        new.whitened(growth.values(new.used, before.mean)),
+        new.log_determinant(),
+        new.jitter,
     )
+    local = local_posterior(growth.dataset, growth.order, growth.sites, after.mean)
+    # New sites come last, so the old ones keep their loadings.
+    loadings = posterior.sites.induced
+    if local.n_sites > posterior.n_sites:
+        assert effects.inducing is not None
+        points = local.sites.points[posterior.n_sites :]
+        loadings = joined([loadings, effects.inducing.loadings(points)])
+    sites = local.sites._replace(induced=loadings)
+    return after, replace(local, sites=sites, effects=effects)
+
+
+def grown_without_neighbors(
+    dataset: Dataset, new: Rows, before: Evaluation, posterior: Posterior
+) -> tuple[Evaluation, Posterior]:
+    """Update inducing values that are all there is, given the last rows of the dataset."""
+    effects = posterior.effects
+    assert effects is not None
+    assert effects.inducing is not None
+    loadings, diagonal = new.projected(effects.inducing)
+    spreads = np.sqrt(diagonal)[:, None]
+    after, effects = _with_more_rows(
+        dataset,
+        before,
+        effects,
+        loadings / spreads,
+        widened(before.mean.removed_from(new.values) / spreads),
+        float(np.log(diagonal).sum()),
+        0.0,
+    )
+    weights = dataset.least_squares + after.mean.weights
+    return after, replace(
+        posterior, weights=weights, weights_root=after.mean.root(), effects=effects
+    )
+
+
+def _with_more_rows(
+    dataset: Dataset,
+    before: Evaluation,
+    effects: Effects,
+    loadings: Floats,
+    values: Floats,
+    log_determinant: float,
+    jitter: float,
+) -> tuple[Evaluation, Effects]:
+    """Condition inducing values on new whitened rows: M gains (G F)' (G F)."""
+    assert effects.dense_precision is not None
+    means = widened(effects.means)
+    errors = values - product(loadings, means)
     # The old precision's root takes the place of the prior's rows.
     root = effects.dense_precision.as_matrix()
     columns = Whitened(loadings[:0], loadings, loadings[:0], root)
@@ -124,23 +177,10 @@ def grown_with_inducing(
     )
     gain = np.log(precision.pivots() / effects.dense_precision.pivots()).sum()
     after = profile_further(
-        growth.dataset,
-        before,
-        len(errors),
-        new.log_determinant() + gain,
-        left.blocks,
-        new.jitter,
+        dataset, before, len(errors), log_determinant + gain, left.blocks, jitter
     )
     means = _shift(before, after).removed_from(means + change)
-    local = local_posterior(growth.dataset, growth.order, growth.sites, after.mean)
-    # New sites come last, so the old ones keep their loadings.
-    loadings = posterior.sites.induced
-    if local.n_sites > posterior.n_sites:
-        points = local.sites.points[posterior.n_sites :]
-        loadings = joined([loadings, effects.inducing.loadings(points)])
-    effects = replace(effects, means=means, dense_precision=precision)
-    sites = local.sites._replace(induced=loadings)
-    return after, replace(local, sites=sites, effects=effects)
+    return after, replace(effects, means=means, dense_precision=precision)
 
 
 def grown_with_field(

@@ -50,6 +50,17 @@ class Approximation:
         chain = Structure(sites, sites[:, None] - 1, np.zeros_like(sites))
         return cls(chain, is_dense=True)
 
+    @classmethod
+    def low_rank(cls, n_sites: int, inducing_sites: Integers) -> Self:
+        """Give no site any neighbours, which leaves it all to the inducing points."""
+        sites = np.arange(n_sites, dtype=np.int32)
+        alone = Structure(sites, np.empty((n_sites, 0), np.int32), sites)
+        return cls(alone, inducing_sites=inducing_sites)
+
+    @property
+    def is_low_rank(self) -> bool:
+        return bool(len(self.inducing_sites)) and not self.structure.width
+
     @property
     def order(self) -> Integers:
         return self.structure.order
@@ -78,6 +89,8 @@ class Approximation:
             parts.append("selected neighbors")
         if count := len(self.inducing_sites):
             parts.append(f"{count:,} inducing point{'s' * (count > 1)}")
+        if self.is_low_rank:
+            parts.append("no neighbors")
         if self.effect_terms:
             parts.append("factorised " * self.is_factorised + "random effects")
         return ", ".join(parts)

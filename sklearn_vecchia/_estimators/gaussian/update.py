@@ -1,7 +1,8 @@
 """Add rows to a fitted model, for about the cost of those rows."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,20 +12,23 @@ from ..._compiled.jit import Floats, Integers
 from ..._covariance.cross import cross_covariance
 from ..._fitting.optimiser import Outcome
 from ..._fitting.stages import Stage
+from ..._model.dataset import Dataset
 from ..._solvers.gaussian import separate_noise
 from ..._solvers.interface import Evaluation
+from ..._solvers.low_rank.passes import Rows
 from ..._solvers.posterior import Posterior
 from ..._solvers.update import (
     Growth,
     grown_locally,
     grown_with_field,
     grown_with_inducing,
+    grown_without_neighbors,
 )
 from ..._spatial.maxmin import maxmin_order
 from ..._structure.approximation import LATENT, Approximation
 from ..._structure.candidates import EVEN_QUOTA, CandidateQuota, CandidateSearch
 from ..._structure.sites import Sites
-from ..._structure.steps import Structure
+from ..._structure.steps import DEFAULT_STEPS, Structure
 from ..data.training import TrainingData
 from ..fit import fit_with_kernel
 from ..model import Model
@@ -34,6 +38,13 @@ _FEWEST_ROWS = 5000  # below which a whole fit costs little
 # Rows at the end of the order serve less well, and the refinement never measured them.
 _LARGEST_SHARE = 1 / 16
 _ROWS_PER_CHUNK = _N_PROBES = 256
+
+
+class _Grown(NamedTuple):
+    first_structure: Structure
+    approximation: Approximation
+    evaluation: Evaluation
+    posterior: Posterior
 
 
 def update_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]]:
@@ -65,7 +76,46 @@ def _extended(model: Model, data: TrainingData) -> Model | None:
     ):
         return None
 
-    dataset, covariance = data.dataset, model.covariance
+    grow = _without_neighbors if model.approximation.is_low_rank else _with_neighbors
+    if (grown := grow(model, data.dataset, n_added)) is None:
+        return None
+    return replace(
+        model,
+        data=data,
+        approximation=grown.approximation,
+        first_structure=grown.first_structure,
+        evaluation=grown.evaluation,
+        information=None,
+        converged=True,
+        is_estimated=False,
+        latest_solver=None,
+        known_posterior=grown.posterior,
+        n_added=n_added,
+    )
+
+
+def _without_neighbors(model: Model, dataset: Dataset, n_added: int) -> _Grown | None:
+    """Keep the inducing points, if they explain the new rows as well as the old."""
+    posterior, sites = model.posterior(THREADS), model.approximation.inducing_sites
+    assert posterior.effects is not None
+    assert posterior.effects.inducing is not None
+    new = Rows.of(dataset, model.covariance).take(slice(len(model.data.X), None))
+    shares, tolerance = (
+        new.unexplained(posterior.effects.inducing),
+        model.tolerance or 0.0,
+    )
+    if not max(shares.max(), 4 * n_added * shares.mean() / len(sites)) <= tolerance:
+        return None
+    points = partial(model.covariance.metric, dataset.coordinates)
+    return _Grown(
+        DEFAULT_STEPS.deferred(points, model.n_neighbors),
+        Approximation.low_rank(len(dataset), sites),
+        *grown_without_neighbors(dataset, new, model.evaluation, posterior),
+    )
+
+
+def _with_neighbors(model: Model, dataset: Dataset, n_added: int) -> _Grown | None:
+    n_old, covariance = len(model.data.X), model.covariance
     more = n_old + maxmin_order(covariance.metric(dataset.coordinates[n_old:]), True)
     order = np.r_[model.order, more]
     sites = Sites.of(dataset, covariance, order, _known_search(model))
@@ -82,19 +132,8 @@ def _extended(model: Model, data: TrainingData) -> Model | None:
             structure, evaluation, posterior = _refined(model, growth)
     except NotConvergedError:
         return None
-    return replace(
-        model,
-        data=data,
-        approximation=replace(model.approximation, structure=structure),
-        first_structure=first,
-        evaluation=evaluation,
-        information=None,
-        converged=True,
-        is_estimated=False,
-        latest_solver=None,
-        known_posterior=posterior,
-        n_added=n_added,
-    )
+    approximation = replace(model.approximation, structure=structure)
+    return _Grown(first, approximation, evaluation, posterior)
 
 
 def _refined(model: Model, growth: Growth) -> tuple[Structure, Evaluation, Posterior]:
@@ -136,9 +175,7 @@ def _earlier(
     """Give each new position as many neighbours as the old ones have."""
     positions = np.arange(n_old, len(sites), dtype=np.int32)
     chunks = [positions[span] for span in spans(len(positions), _ROWS_PER_CHUNK)]
-    return np.vstack(
-        collect(THREADS, sites.earlier, chunks, [like.neighbors.shape[1], quota])
-    )
+    return np.vstack(collect(THREADS, sites.earlier, chunks, [like.width, quota]))
 
 
 def _are_crowded(growth: Growth) -> bool:

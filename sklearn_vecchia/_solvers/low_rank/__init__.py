@@ -1,0 +1,1 @@
+"""Inducing points with no neighbours, for fields that leave them nothing but noise."""
