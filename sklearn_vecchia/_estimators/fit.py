@@ -1,7 +1,8 @@
 """The sequence of a fit, for every estimator.
 
 1. Pool any crowded repeats, and find the random effects that can be taken exactly.
-2. Maximise the likelihood under nearest neighbours, a stage for each count of them.
+2. Maximise the likelihood under nearest neighbours, a stage for each count of them. Large
+   data takes the cheapest approximation that a pilot shows to be close enough.
 3. Choose the size of any basis in the kernel.
 4. Refine the approximation to the tolerance, and maximise further under it.
 """
@@ -21,14 +22,17 @@ from .._covariance.expression import fixed
 from .._covariance.geometry import Metric
 from .._fitting.intercepts import starts_beside_effects
 from .._fitting.optimiser import Outcome
-from .._fitting.sizing import with_bases_sized
+from .._fitting.sizing import is_unsized, with_bases_sized
 from .._fitting.stages import Fitter, Stage
 from .._fitting.starts import default_kernel
 from .._fitting.watching import Watcher
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
-from .._refinement.choose import ALWAYS_DENSE_ROWS, Chooser, Refinement
+from .._prediction.conditioning import NeighborSchedule
+from .._refinement.choose import ALWAYS_DENSE_ROWS, LARGE_ROWS, Chooser, Refinement
+from .._refinement.frugal import Frugal
 from .._refinement.inference import refit_with
+from .._refinement.low_rank import estimated_on_subset, settled
 from .._refinement.probes import field_moments
 from .._solvers.factory import (
     FirstSolvers,
@@ -36,10 +40,10 @@ from .._solvers.factory import (
     dense_solver,
 )
 from .._solvers.interface import Solver
-from .._structure.approximation import LAPLACE, PROPAGATION, RESPONSE
+from .._structure.approximation import LAPLACE, LATENT, PROPAGATION, RESPONSE
 from .._structure.repeats import pooled_if_crowded
 from .._structure.shared import SharedStructure
-from .._structure.steps import DEFAULT_STEPS, Steps
+from .._structure.steps import DEFAULT_STEPS, Steps, Structure
 from . import parameters
 from .auto import choose_kernel
 from .data.training import TrainingData
@@ -53,6 +57,7 @@ _ROUGH_ITERATIONS = 75
 # On more rows, or on the response core, other responses go from their pilot almost straight
 # to the polish. That made searches for a cycle in counts three times as fast.
 _CHEAP_ROWS, _HASTY_ITERATIONS = 4000, 1
+_DEFAULT_NEIGHBORS = 30  # whoever asks for more is not given fewer
 _ALWAYS_EXACT_ROWS = 64  # of other responses: twice the default neighbours
 
 
@@ -137,6 +142,15 @@ class Settings:
         if not self._will_refine and self.inference != PROPAGATION:
             return _Fit(stages, first, None)
 
+        if is_stale := first.approximation.is_low_rank:
+            stage, schedule = (
+                stages[-1],
+                NeighborSchedule(self.n_neighbors_predict, tolerance),
+            )
+            if refinement := settled(first, stage.parameters, schedule):
+                stages[-1] = replace(stage, evaluation=refinement.evaluation)
+                return _Fit(stages, first, refinement)
+            first = FirstSolvers(is_steadied=True)(dataset, stage.kernel, counts[-1])
         chooser = Chooser(
             first.on(self.backend) if first.backend != self.backend else first,
             *effects,
@@ -148,7 +162,7 @@ class Settings:
             shared=self.shared.refined if self.shared else None,
         )
         if dataset.family is None or not dataset.family.is_log_concave:
-            stage, refinement = chooser.refit(fitter, stages[-1])
+            stage, refinement = chooser.refit(fitter, stages[-1], is_stale)
         else:
             stage, refinement = refit_with(self.inference, chooser, fitter, stages[-1])
         stages[-1] = replace(stage, unrefined_value=value)
@@ -164,18 +178,14 @@ class Settings:
                 replace(stage, parameters=stage.parameters.with_kernel(kernel))
                 for stage in stages
             ]
-        last, structure = stages[-1], first.approximation.structure
-        if first.approximation.is_dense:  # the steps still describe the fit to users
-            metric = Metric.of(last.kernel, first.dataset.n_columns).steadied()
-            points = partial(metric, first.dataset.coordinates)
-            structure = self.steps.deferred(points, last.n_neighbors)
+        last = stages[-1]
         solver = first if refinement is None else refinement.solver
         information = last.evaluation.information
         model = Model(
             data,
             last.parameters,
             solver.approximation,
-            structure,
+            self._structure_of_steps(first, last),
             last.n_neighbors,
             last.evaluation,
             information if information.any() and not last.evaluation.is_rough else None,
@@ -228,6 +238,31 @@ class Settings:
         )
         return moments.mean, moments.variances + posterior.covariance.noise(coordinates)
 
+    def _structure_of_steps(self, first: Solver, stage: Stage) -> Structure:
+        """Return what describes a fit to users, even if it had no need of the steps."""
+        approximation, count = first.approximation, stage.n_neighbors
+        is_unordered = approximation.is_dense or approximation.is_low_rank
+        n_sites = len(approximation.order)
+        has_fewer = approximation.structure.width < min(count, n_sites - 1)
+        if not (is_unordered or (self.has_default_steps and has_fewer)):
+            return approximation.structure
+        coordinates = first.as_gaussian(stage.parameters, stage.evaluation).coordinates
+        metric = Metric.of(stage.kernel, first.dataset.n_columns).steadied()
+        order = None if is_unordered else approximation.order
+        return self.steps.deferred(partial(metric, coordinates), count, order)
+
+    def _may_be_frugal(self, dataset: Dataset, kernel: Kernel) -> bool:
+        """Tell whether the choice of an approximation is ours, and worth making early."""
+        is_ours = self.has_default_steps and not (self.n_inducing or self.shared)
+        is_ours &= len(self.counts) == 1 and self.counts[0] <= _DEFAULT_NEIGHBORS
+        is_large = len(dataset) > LARGE_ROWS
+        return (
+            is_ours
+            and is_large
+            and self.tolerance is not None
+            and not is_unsized(kernel, dataset.n_columns)
+        )
+
     @property
     def _will_refine(self) -> bool:
         return self.tolerance is not None or bool(self.n_inducing)
@@ -273,6 +308,16 @@ class Settings:
             watcher=self.watcher,
             rough_iterations=rough_iterations if is_rough else None,
         )
+        if self._may_be_frugal(dataset, kernel) and not terms and build.core == LATENT:
+            may_induce = is_gaussian and self.n_inducing is None and not components
+            frugal = Frugal(build, self.tolerance or 0.0, may_induce)
+            pilot = fitter.pilot_estimates
+            fitter = replace(fitter, build=frugal, builds_by_metric=False)
+            if may_induce:
+                return replace(
+                    fitter,
+                    starts=lambda given: estimated_on_subset(fitter, pilot(given)),
+                )
         if not is_gaussian:
             return fitter
         is_small = len(dataset) <= ALWAYS_DENSE_ROWS and len(self.counts) == 1

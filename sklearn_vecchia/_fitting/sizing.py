@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
 from .._covariance.binding import with_leaves
-from .._covariance.expression import leaves
+from .._covariance.expression import leaves, parse
 from .._model.parameters import Parameters
 from .._solvers.interface import Solver
 from ..kernels._basis import Varying
@@ -17,6 +17,13 @@ from .stages import Fitter, Stage
 _SIZES = (3, 8, 15, 24, 35)
 _PATIENCE = 2  # a pattern may be finer than the next size shows
 _ROWS_PER_FUNCTION = 30
+
+
+def is_unsized(kernel: Kernel, n_columns: int) -> bool:
+    """Tell whether a kernel leaves the size of any basis to the data."""
+    return any(
+        _is_left_to_data(leaf.kernel) for leaf in leaves(parse(kernel, n_columns))
+    )
 
 
 def with_bases_sized(
@@ -34,8 +41,7 @@ def with_bases_sized(
         return stage.evaluation.value - price * len(stage.parameters)
 
     for index, owner in enumerate(owners):
-        is_unsized = isinstance(owner, Varying) and owner.n_basis == "auto"
-        if not (is_unsized and fitter.optimizer):
+        if not (_is_left_to_data(owner) and fitter.optimizer):
             continue
         constant = _resized(stage.parameters, index, 0, dataset.coordinates)
         best = latest = replace(stage, parameters=constant)
@@ -51,6 +57,10 @@ def with_bases_sized(
                 best, n_fruitless = latest, 0
         fitter, stage = replace(fitter, parameters=best.parameters), best
     return fitter, stage
+
+
+def _is_left_to_data(kernel: Kernel) -> bool:
+    return isinstance(kernel, Varying) and kernel.n_basis == "auto"
 
 
 def _resized(

@@ -86,6 +86,7 @@ class Fitter:
     # If the caller will polish the last stage, the iterations that `fit` may spend on it.
     rough_iterations: int | None = None
     thinning: float | None = None  # the pilot's, if `build` makes its solvers
+    builds_by_metric: bool = True  # whether nothing else in a kernel affects `build`
 
     def fit(
         self,
@@ -211,7 +212,7 @@ class Fitter:
     @cached_property
     def _is_rigid(self) -> bool:
         """Whether no estimate can change the structure."""
-        return has_one_scale(self.parameters.root)
+        return self.builds_by_metric and has_one_scale(self.parameters.root)
 
     @cached_property
     def _space(self) -> Space:

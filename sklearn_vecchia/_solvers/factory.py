@@ -7,11 +7,13 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, Backend
+from .._compiled.jit import Integers
 from .._covariance.effects import Levels, Split, effect_terms
 from .._covariance.geometry import Metric, View
 from .._input.limits import require_memory
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
+from .._spatial.tiling import invert
 from .._structure.approximation import (
     LAPLACE,
     LATENT,
@@ -27,6 +29,7 @@ from .gaussian import GaussianSolver
 from .inference.laplace import LaplaceSolver
 from .inference.propagation import PropagationSolver
 from .interface import Evaluation, Pilot, Solver
+from .low_rank.solver import LowRankSolver
 from .parts.cores import Core, LatentCore, ResponseCore
 from .parts.factorised import may_factorise
 from .parts.prior import Layout
@@ -40,6 +43,10 @@ LINEAR_RANK, ESTIMATION_WORK = 128, 2**32
 _N_SOLVES = 8  # in a pass of Laplace's, with its gradient
 # Relative to the latent scale. With all neighbours, nothing is dropped from a factor.
 _NUGGET, _EXACT_NUGGET = 1e-6, 1e-8
+
+# Of the order. On five fields of labels and counts, the true curvature was then 0.25 to 1.3
+# times the guide's information, where without weights it was 0.07 to 8 times.
+_WEIGHED_SHARE, _FEWEST_TO_WEIGH = 0.25, 1000
 
 # Up to these, a dense pass and a pass over all rows take a few milliseconds.
 _MOST_DENSE_PILOT_ROWS, _MOST_WHOLE_PILOT_ROWS = 256, 3000
@@ -64,6 +71,8 @@ def solver_for(
     """
     if dataset.family is None and approximation.is_plain:
         return ResponseSolver(dataset, backend, approximation)
+    if approximation.is_low_rank:
+        return LowRankSolver(dataset, backend, approximation)
     layout, core = Layout.of(approximation, dataset, kernel), _CORES[approximation.core]
     if dataset.family is None:
         return GaussianSolver(layout, core, backend, guide)
@@ -123,6 +132,8 @@ class FirstSolvers:
     core: str = LATENT  # for responses that are not Gaussian
     is_factorised: bool = False
     structure: Structure | None = None  # of a latent field, in place of the steps'
+    order: Integers | None = None  # of the sites, if the ordering step has run
+    kept_share: float = 1.0  # of Gaussian noise. With less, the field is a latent one.
 
     def with_core_for(self, dataset: Dataset, kernel: Kernel) -> Self:
         """Choose the core on which to start, for a response that is not Gaussian.
@@ -155,12 +166,27 @@ class FirstSolvers:
         """Order, search and group the sites, under the kernel without its effects."""
         rest = Split.of(kernel, dataset.n_columns, self.effect_terms).rest
         if dataset.family is None:
-            paper = ResponseSolver.build(
-                dataset, rest, count, self.steps, self.backend, self.is_steadied
-            )
-            if not self.effect_terms:
+            core = RESPONSE if self.kept_share == 1 else LATENT
+            if core == LATENT:
+                paper = self._guide(dataset, rest, count, LATENT)
+            else:
+                paper = ResponseSolver.build(
+                    dataset,
+                    rest,
+                    count,
+                    self.steps,
+                    self.backend,
+                    self.is_steadied,
+                    self.order,
+                )
+            if core == RESPONSE and not self.effect_terms:
                 return paper
-            approximation = replace(paper.approximation, effect_terms=self.effect_terms)
+            approximation = replace(
+                paper.approximation,
+                core=core,
+                effect_terms=self.effect_terms,
+                kept_share=self.kept_share,
+            )
             return solver_for(approximation, dataset, kernel, self.backend, paper)
 
         core = self.core
@@ -172,12 +198,7 @@ class FirstSolvers:
             f"A latent field on {len(sites):,} sites with n_neighbors={count}",
             "Lower n_neighbors.",
         )
-        if self.structure is None:
-            paper = ResponseSolver.build(
-                sites, rest, count, self.steps, is_steadied=True
-            )
-        else:
-            paper = ResponseSolver.on_structure(sites, self.structure, THREADS)
+        paper = self._guide(sites, rest, count, core)
         nugget = nugget_of(dataset, is_exact=count + 1 >= len(sites))
         approximation = Approximation(
             paper.approximation.structure,
@@ -188,6 +209,28 @@ class FirstSolvers:
             is_factorised=self.is_factorised,
         )
         return solver_for(approximation, dataset, kernel, self.backend, paper, near)
+
+    def _guide(
+        self, sites: Dataset, kernel: Kernel, count: int, core: str
+    ) -> ResponseSolver:
+        """Build the paper's solver, for its structure and its information.
+
+        The latent core sees an early site through the later ones around it too, so the
+        guide weighs it more.
+        """
+        order = self.order if self.structure is None else self.structure.order
+        if order is None:
+            metric = Metric.of(kernel, sites.n_columns).steadied()
+            order = self.steps.order(metric(sites.coordinates))
+        if core == LATENT and len(sites) > _FEWEST_TO_WEIGH:
+            weights = np.maximum(_WEIGHED_SHARE * len(sites) / (invert(order) + 1), 1.0)
+            given = 1.0 if sites.weights is None else sites.weights
+            sites = replace(sites, weights=given * weights)
+        if self.structure is not None:
+            return ResponseSolver.on_structure(sites, self.structure, THREADS)
+        return ResponseSolver.build(
+            sites, kernel, count, self.steps, THREADS, True, order
+        )
 
     def pilot_for(self, dataset: Dataset, kernel: Kernel) -> Pilot:
         """Find the cheapest solvers whose optima are near the true ones, to try starts on.

@@ -48,7 +48,8 @@ class VecchiaGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, BaseVecc
         cycles, rotation, further terms and varying parameters; `summary` lists them.
     n_neighbors : int or increasing sequence of int, default=30
         The size of the likelihood's conditioning sets before grouping, at most 5,000. A
-        sequence fits in stages, each started from the last.
+        sequence fits in stages, each started from the last. On large data, a count of up
+        to 30 is lowered where `approximation_tol` allows.
     ordering : str or ordering object, default="maxmin"
         "maxmin", "approximate_maxmin", "random", "coordinate", "middle_out", "none",
         or an object whose ``fit(X)`` sets ``order_``: see
@@ -88,8 +89,8 @@ default="fisher_scoring"
     tol : float, default=1e-4
         Fisher scoring stops when a step would add less than this to the
         log-likelihood, and L-BFGS-B when one has added a thousandth of it. Beyond 1,000
-        rows, an approximate likelihood stops at about its own error: at most 0.25, and at
-        most 2,500 `tol`.
+        rows, an approximate likelihood stops at about its own error: 0.25 with few
+        parameters. A smaller `tol` lowers that in proportion.
     prediction : {"pointwise", "joint"}, default="pointwise"
         "pointwise" conditions each query on training points alone, so no row's
         result depends on the others. "joint" also conditions on earlier queries, which

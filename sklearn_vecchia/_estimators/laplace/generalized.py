@@ -63,7 +63,8 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
         "auto" takes it, unless Laplace's is measured to be within the tolerance, or
         `approximation_tol` is None. ``approximation_.inference`` says which.
     n_neighbors : int or increasing sequence of int, default=30
-        The least size of the latent field's conditioning sets. A sequence fits in stages.
+        The size of the latent field's conditioning sets. A sequence fits in stages. On
+        large data, a count of up to 30 is lowered where `approximation_tol` allows.
     ordering : str or ordering object, default="maxmin"
         As in :class:`VecchiaGaussianProcessRegressor`.
     neighbors : "nearest" or neighbours object, default="nearest"
@@ -85,7 +86,8 @@ default="fisher_scoring"
         The most iterations in each stage.
     tol : float, default=1e-4
         The gain in log-likelihood at which to stop. Beyond 1,000 rows, an approximate
-        likelihood stops at about its own error: at most 0.25, and at most 2,500 `tol`.
+        likelihood stops at about its own error: 0.25 with few parameters. A smaller
+        `tol` lowers that in proportion.
     prediction : {"pointwise", "joint"}, default="pointwise"
         With "pointwise", no row's result depends on the others. Draws are always joint.
     n_neighbors_predict : int, default=60

@@ -16,11 +16,11 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._backends import THREADS, collect
 from ..._compiled.jit import Integers
 from ..._covariance.effects import Split
-from ..._covariance.expression import leaves, parse
 from ..._covariance.geometry import Metric
 from ..._fitting.optimiser import Outcome
 from ..._fitting.optimiser.scoring import promised_gain
 from ..._fitting.optimiser.space import Space
+from ..._fitting.sizing import is_unsized
 from ..._fitting.stages import Fitter
 from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
@@ -38,7 +38,6 @@ from ..._structure.approximation import LAPLACE
 from ..._structure.repeats import field_sites
 from ..._structure.sample import scattered_and_dense
 from ..._structure.shared import SharedStructure
-from ...kernels._basis import Varying
 from ..data.outcomes import OutcomeData
 from ..data.training import TrainingData
 from ..fit import Settings
@@ -75,8 +74,8 @@ def shared_kernels(
     count, n_rows = settings.counts[-1], len(datasets[0])
     kernel = given or default_kernel(datasets[0], is_latent=True)
     # Only scoring maximises the sum, and only a field's own fit sizes a basis.
-    if settings.optimizer != "fisher_scoring" or _has_unsized_basis(
-        kernel, datasets[0]
+    if settings.optimizer != "fisher_scoring" or is_unsized(
+        kernel, datasets[0].n_columns
     ):
         return apart
     if not kernel.n_dims:
@@ -166,11 +165,6 @@ def _may_share(settings: Settings, is_pairwise: bool) -> bool:
     """
     is_refined = settings.tolerance is not None and settings.inference != LAPLACE
     return is_refined and len(settings.counts) == 1 and not is_pairwise
-
-
-def _has_unsized_basis(kernel: Kernel, dataset: Dataset) -> bool:
-    owners = [leaf.kernel for leaf in leaves(parse(kernel, dataset.n_columns))]
-    return any(isinstance(each, Varying) and each.n_basis == "auto" for each in owners)
 
 
 def _nearest_solvers(

@@ -1,0 +1,94 @@
+"""Start a fit of large data on the cheapest approximation that is close enough.
+
+A pilot's estimate tells roughly what each one loses, before any pass over all rows. The
+`Chooser` measures that again at the final estimate.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._covariance.process import Covariance
+from .._input.memory import available_memory
+from .._model.dataset import Dataset
+from .._model.parameters import Parameters
+from .._solvers.factory import FirstSolvers, nugget_of
+from .._solvers.inference.responses import Responses
+from .._solvers.interface import Evaluation, Solver
+from .._spatial.maxmin import maxmin_order
+from .._structure.approximation import LATENT, RESPONSE, Approximation
+from .._structure.repeats import field_sites
+from .._structure.sites import Sites
+from .._structure.steps import Structure
+from .candidates import SMALL_COUNTS, Candidates
+from .choose import target_loss
+from .low_rank import low_rank_solver
+
+_MARGIN = (
+    0.5  # of the target, for all but the paper's method, since the estimate will move
+)
+
+
+@dataclass(frozen=True)
+class Frugal:
+    """Does as `FirstSolvers`, with the fewest neighbours or none, on either core."""
+
+    first: FirstSolvers
+    tolerance: float
+    may_induce: bool
+
+    def __call__(
+        self,
+        dataset: Dataset,
+        kernel: Kernel,
+        count: int,
+        near: Evaluation | None = None,
+    ) -> Solver:
+        is_gaussian, first = dataset.family is None, self.first
+        if self.may_induce and (
+            solver := low_rank_solver(dataset, kernel, self.tolerance, first.backend)
+        ):
+            return solver
+        candidates = self._candidates(dataset, kernel, count)
+        first = replace(first, order=candidates.order)
+        sizes = [*(size for size in SMALL_COUNTS if size < count), count]
+        for core in (RESPONSE, LATENT) if is_gaussian else (LATENT,):
+            share = 1.0 if core == RESPONSE else candidates.kept_share
+            for size in sizes:
+                outline = candidates.outline(core, n_neighbors=size)
+                if share is None or outline.bytes > available_memory():
+                    break
+                loss, *_ = candidates.assess_nearest(core, size, core == RESPONSE)
+                margin = 1.0 if (core, size) == (RESPONSE, count) else _MARGIN
+                if loss <= margin * target_loss(self.tolerance, core):
+                    return replace(first, kept_share=share)(dataset, kernel, size, near)
+        return first(dataset, kernel, count, near)
+
+    def _candidates(self, dataset: Dataset, kernel: Kernel, count: int) -> Candidates:
+        rows = dataset if dataset.family is None else _as_gaussian(dataset, kernel)
+        covariance = Covariance.of(kernel, dataset.n_columns)
+        order = maxmin_order(covariance.metric(rows.coordinates), may_be_rough=True)
+        order = order.astype(np.intp)
+        no_neighbors = np.empty((len(order), 0), np.int32)
+        return Candidates(
+            rows,
+            Sites.of(rows, covariance, order),
+            order,
+            Approximation(Structure.ungrouped(order, no_neighbors)),
+            0,
+            0,
+            min(count, len(rows)),
+            nugget_of(dataset),
+            self.tolerance,
+            self.first.backend,
+        )
+
+
+def _as_gaussian(dataset: Dataset, kernel: Kernel) -> Dataset:
+    """Give each site the noise of its pseudo-observations, at a rough guess of the mode."""
+    responses = Responses.of(dataset)
+    shapes = Parameters.of(kernel, dataset).shapes
+    _, noise = responses.linearised(responses.offsets + dataset.residuals[:, 0], shapes)
+    sites, site_of_row = field_sites(dataset, kernel, may_share=True)
+    return replace(sites, noise=1 / np.bincount(site_of_row, 1 / noise))
