@@ -13,7 +13,7 @@ PARALLEL ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt
 
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
-	bench bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
+	bench bench-defaults bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
 	bench-tables bench-optima bench-laplace bench-inference bench-covariances bench-workflow \
 	paper clean
 .PRECIOUS: $(VENV)/with-%
@@ -57,9 +57,11 @@ doc: $(VENV)/with-doc
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+bench-defaults: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.defaults $(ARGS)
+
 bench-avx2: $(VENV)/with-bench
-	$(AVX2) $(BIN)/python -m benchmarks.speed likelihood
-	$(AVX2) $(BIN)/python -m benchmarks.tables likelihood
+	$(AVX2) $(BIN)/python -m benchmarks.speed --rows likelihood --print-only
 
 bench-scaling: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
@@ -68,7 +70,7 @@ bench-accuracy: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 bench-cluster: $(VENV)/with-bench
-	$(BIN)/python -m benchmarks.cluster
+	$(BIN)/python -m benchmarks.cluster $(ARGS)
 
 bench-compatibility: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.compatibility $(ARGS)
@@ -89,7 +91,7 @@ bench-workflow: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.workflow $(ARGS)
 
 bench-optima: $(VENV)/with-bench
-	$(BIN)/python -m benchmarks.optima
+	$(BIN)/python -m benchmarks.optima $(ARGS)
 
 paper: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.paper $(ARGS)

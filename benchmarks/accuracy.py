@@ -9,17 +9,16 @@ from sklearn_vecchia.metrics import crps, interval_coverage
 
 from .common import (
     gpboost_model,
-    gpboost_predict,
     modis,
     noisy_matern,
     papers_method,
-    print_table,
     rmse,
-    run_studies,
     timed,
     uniform,
 )
 from .exactness import STUDIES
+from .peers import version_of
+from .report import publish, run_studies
 
 
 def cloud_gaps() -> None:
@@ -37,10 +36,23 @@ def cloud_gaps() -> None:
                 interval_coverage(truth, mean, std),
             )
             rows.append(
-                [tolerance, prediction, *(f"{score:.3f}" for score in scores), seconds]
+                [
+                    f"`{tolerance!r}`",
+                    prediction,
+                    *(f"{score:.3f}" for score in scores),
+                    seconds,
+                ]
             )
-    print_table(
-        ["approximation_tol", "prediction", "RMSE", "CRPS", "95% coverage", "seconds"],
+    publish(
+        "cloud_gaps",
+        [
+            "`approximation_tol`",
+            "Prediction",
+            "RMSE (°C)",
+            "CRPS (°C)",
+            "95% coverage",
+            "Time (s)",
+        ],
         rows,
     )
 
@@ -57,18 +69,22 @@ def friedman(X: np.ndarray) -> np.ndarray:
 
 def emulation() -> None:
     """10,000 noise-free runs of Friedman's function, with 3 of its 8 inputs irrelevant."""
+    peers = [version_of("GPBoost")]
     X, queries = uniform(10_000, 8), uniform(5000, 8, seed=1)
     y, truth = friedman(X), friedman(queries)
     rows = []
     for tolerance in ("auto", None):
         seconds, gp = timed(partial(Vecchia(approximation_tol=tolerance).fit, X, y))
-        rows.append([f"ours, {tolerance}", rmse(gp.predict(queries), truth), seconds])
+        name = "default" if tolerance else "`approximation_tol=None`"
+        rows.append([f"Ours, {name}", rmse(gp.predict(queries), truth), seconds])
     for nu in (1.5, 2.5):
         peer = gpboost_model(X, nu, "matern_ard")
         seconds, _ = timed(partial(peer.fit, y, np.ones((len(y), 1))))
-        mean = gpboost_predict(peer, queries, X_pred=np.ones((len(queries), 1)))["mu"]
-        rows.append([f"GPBoost, matern_ard, nu = {nu}", rmse(mean, truth), seconds])
-    print_table(["model", "RMSE", "fit (s)"], rows)
+        mean = peer.predict(gp_coords_pred=queries, X_pred=np.ones((len(queries), 1)))[
+            "mu"
+        ]
+        rows.append([f"GPBoost, `matern_ard`, nu = {nu}", rmse(mean, truth), seconds])
+    publish("emulation", ["Model", "RMSE", "Fit (s)"], rows, peers)
 
 
 def coverage() -> None:
@@ -94,9 +110,12 @@ def coverage() -> None:
                 errors**2
                 <= 1.96**2 * np.r_[gp.coef_cov_.diagonal(), gp.theta_cov_.diagonal()]
             )
-        rows.append([criterion, *(f"{share:.1%}" for share in np.mean(hits, axis=0))])
-    print_table(
-        ["criterion", "intercept", "covariate", "variance", "length scale", "noise"],
+        rows.append(
+            [f'`"{criterion}"`', *(f"{share:.1%}" for share in np.mean(hits, axis=0))]
+        )
+    publish(
+        "standard_errors",
+        ["`criterion`", "Intercept", "Covariate", "Variance", "Length scale", "Noise"],
         rows,
     )
 

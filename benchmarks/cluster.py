@@ -21,13 +21,12 @@ from .common import (
     Data,
     median_time,
     noisy_matern,
-    print_table,
-    run_studies,
+    peak_gigabytes,
     simulate,
     timed,
     uniform,
 )
-from .scaling import peak_gigabytes
+from .report import publish, run_studies
 
 N_POINTS = 2_000_000
 
@@ -92,12 +91,14 @@ def speed() -> None:
     fit(tuple(part[:100] for part in data), "threads").predict(data[0][:100])
     with workers(2, data):
         turns = [[measure("threads"), measure("dask")] for _ in range(2)]
-    works = ["whole fit", "one step", "n predictions"]
+    works = ["Whole fit", "One step", "Two million predictions"]
     rows = [
         [work, local, remote, remote / local]
         for work, local, remote in zip(works, *np.min(turns, axis=0), strict=True)
     ]
-    print_table(["work", "threads (s)", "Dask (s)", "ratio"], rows)
+    publish(
+        "cluster_speed", ["Work", "Two threads (s)", "Two workers (s)", "Ratio"], rows
+    )
 
 
 def traffic() -> None:
@@ -105,10 +106,10 @@ def traffic() -> None:
     data = simulate(uniform(N_POINTS))
     with workers(2, data):
         rows = [
-            [n, loopback_bytes(fit([part[:n] for part in data], "dask"))]
+            [n, loopback_bytes(fit([part[:n] for part in data], "dask")) / 1000]
             for n in (20_000, 200_000, N_POINTS)
         ]
-    print_table(["n", "bytes"], rows)
+    publish("cluster_traffic", ["Points", "Traffic in a step (kB)"], rows)
 
 
 def memory() -> None:
@@ -126,18 +127,23 @@ def memory() -> None:
             held = client.run(lambda dask_worker: dask_worker.state.nbytes)
             rise = max(client.run(peak_gigabytes).values()) - idle
             on_worker = [max(held.values()) / 1e6, 1000 * rise]
-            rows.append([gp.approximation_["solver"], count, *on_worker, *on_driver])
+            rows.append([gp.approximation_.method, count, *on_worker, *on_driver])
             del gp
             gc.collect()
-    sizes = ["worker holds", "worker's peak", "driver holds", "driver's peak"]
-    print_table(["solver", "workers", *sizes], rows)
+    sizes = ["Worker holds", "Worker's peak", "Driver holds", "Driver's peak"]
+    header = ["Method", "Workers", *(f"{size} (MB)" for size in sizes)]
+    publish("cluster_memory", header, rows)
 
 
 def serial() -> None:
     """The work that the driver does alone, at two million points."""
     X = uniform(N_POINTS)
     seconds, _ = median_time(partial(MaxMinOrdering().fit, X), 1)
-    print_table(["work", "seconds"], [["max-min ordering", seconds]])
+    publish(
+        "cluster_serial",
+        ["The driver's own work", "Time (s)"],
+        [["Max-min ordering", seconds]],
+    )
 
 
 if __name__ == "__main__":

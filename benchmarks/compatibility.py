@@ -26,16 +26,9 @@ from sklearn.gaussian_process.kernels import (
 import sklearn_vecchia
 from sklearn_vecchia import diagnostics, kernels
 
-from .common import (
-    Data,
-    noisy_matern,
-    papers_method,
-    print_table,
-    run_studies,
-    timed,
-    uniform,
-)
+from .common import Data, noisy_matern, papers_method, predicted, timed, uniform, waves
 from .release import RELEASES, best_times, running
+from .report import print_table, run_studies
 
 _ESTIMATES = (
     "log_marginal_likelihood_value_", "n_iter_", "intercept_", "coef_", "coef_cov_",
@@ -67,17 +60,6 @@ class Case:
         if self.estimator is None:
             return papers_method(**self.parameters)
         return getattr(sklearn_vecchia, self.estimator)(**self.parameters)
-
-
-def waves(X: np.ndarray, length_scale: float, nu: float) -> np.ndarray:
-    """Sum waves from a Matérn spectrum, so that the data depends on no release."""
-    rng, n_waves = np.random.default_rng(1), 1000
-    stretches = np.sqrt(rng.chisquare(2 * nu, n_waves) / (2 * nu))
-    frequencies = rng.normal(size=(X.shape[1], n_waves)) / length_scale / stretches
-    phases = rng.uniform(0, 2 * np.pi, n_waves)
-    parts = np.array_split(X, 1 + len(X) // 10_000)
-    sums = [np.cos(part @ frequencies + phases).sum(axis=1) for part in parts]
-    return np.concatenate(sums) * np.sqrt(2 / n_waves)
 
 
 def noisy(n: int, spacings: float, nu: float, noise: float) -> Data:
@@ -213,13 +195,6 @@ def queries_among(X: np.ndarray, n: int) -> np.ndarray:
     """Shuffle each column, which keeps queries in range and group labels valid."""
     rng = np.random.default_rng(4)
     return np.column_stack([rng.choice(column, n) for column in X.T])
-
-
-def predicted(gp: Any, queries: np.ndarray) -> Any:
-    """Predict with the uncertainty."""
-    if is_classifier(gp):
-        return gp.predict_proba(queries)
-    return gp.predict(queries, return_std=True)
 
 
 def drawn(gp: Any, queries: np.ndarray, n_samples: int) -> Any:

@@ -1,7 +1,6 @@
 """Random effects and space-time kernels, beside the exact model and simpler kernels."""
 
 import warnings
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -19,17 +18,8 @@ from sklearn_vecchia.kernels import (
 )
 from sklearn_vecchia.metrics import crps, interval_coverage
 
-from .common import (
-    modis,
-    noisy_matern,
-    papers_method,
-    print_table,
-    rmse,
-    run_studies,
-    simulate,
-    timed,
-    uniform,
-)
+from .common import modis, noisy_matern, papers_method, rmse, simulate, timed, uniform
+from .report import publish, run_studies
 from .tasks import split
 
 REAL_DATA = (
@@ -75,13 +65,22 @@ def random_effects() -> None:
         seconds, mean = timed(lambda gp=gp: gp.fit(X, y).predict(queries))
         rows.append(
             [
-                tolerance,
+                f"`{tolerance!r}`",
                 rmse(mean, truth) / exact,
                 gp.approximation_.excess_error,
                 seconds,
             ]
         )
-    print_table(["approximation_tol", "ratio", "estimated excess", "seconds"], rows)
+    publish(
+        "random_effects",
+        [
+            "`approximation_tol`",
+            "RMSE over the exact model's",
+            "Estimated excess",
+            "Time (s)",
+        ],
+        rows,
+    )
 
 
 def many_rows() -> None:
@@ -97,9 +96,10 @@ def many_rows() -> None:
     gp = Vecchia(start)
     fits = partial(Vecchia(spatial).fit, X[:, :2], alone), partial(gp.fit, X, y)
     field, both = np.min([[timed(fit)[0] for fit in fits] for _ in range(2)], axis=0)
-    print_table(
-        ["field (s)", "with effects (s)", "ratio", "iterations", "estimate"],
-        [[field, both, both / field, gp.n_iter_, np.exp(gp.kernel_.theta).round(3)]],
+    publish(
+        "random_effects_cost",
+        ["Field alone (s)", "With effects (s)", "Ratio"],
+        [[field, both, both / field]],
     )
 
 
@@ -119,10 +119,10 @@ def wind() -> None:
     train, test = prepared(X, y), prepared(queries, truth)
     space = {"length_scale": 500.0, "nu": 0.5, "metric": "chordal", "radius": 6371.0}
     kernels = {
-        "separable": Columns(Matern(**space), [0, 1]) * Columns(Matern(nu=0.5), 2),
-        "SpaceTimeMatern": SpaceTimeMatern(**space),
-        "Gneiting": Gneiting(**space),
-        "Gneiting with drift": Gneiting(**space, drift=np.zeros(3)),
+        "Separable": Columns(Matern(**space), [0, 1]) * Columns(Matern(nu=0.5), 2),
+        "`SpaceTimeMatern`": SpaceTimeMatern(**space),
+        "`Gneiting`": Gneiting(**space),
+        "`Gneiting` with drift": Gneiting(**space, drift=np.zeros(3)),
     }
     rows = []
     for name, kernel in kernels.items():
@@ -138,7 +138,7 @@ def wind() -> None:
                 seconds,
             ]
         )
-    print_table(["kernel", "held-out log-likelihood per row", "fit (s)"], rows)
+    publish("wind", ["Kernel", "Held-out log-likelihood per row", "Fit (s)"], rows)
 
 
 def scores(
@@ -147,20 +147,20 @@ def scores(
     """Return the test RMSE, CRPS and coverage, the seconds of the fit, and what was kept."""
     seconds, gp = timed(lambda: Vecchia(kernel, **options).fit(X, y))
     found = truth, *gp.predict(queries, return_std=True)
-    errors = f"{rmse(found[1], truth):.4g}, {crps(*found):.4g}, "
-    errors += f"{interval_coverage(*found):.3f}"
     return [
-        errors,
+        f"{rmse(found[1], truth):.4g}",
+        f"{crps(*found):.4g}",
+        f"{interval_coverage(*found):.0%}",
         seconds,
         "; ".join(trial.name for trial in gp._model.trials if trial.is_kept),
     ]
 
 
-def automatic(names: Sequence[str] = REAL_DATA) -> None:
+def automatic() -> None:
     """RMSE, CRPS and 95% coverage of kernel="auto", beside None."""
     warnings.simplefilter("ignore")
     rows = []
-    for name in names:
+    for name in REAL_DATA:
         if name == "modis":
             (X, y), (queries, truth) = modis()
         else:
@@ -174,10 +174,19 @@ def automatic(names: Sequence[str] = REAL_DATA) -> None:
                     X.astype({label: "category"}),
                     queries.astype({label: "category"}),
                 )
-        default = scores(None, *plain, y, truth, **options)[:2]
-        rows.append([name, *default, *scores("auto", *rich, y, truth, **options)])
+        rows.append([name, "`None`", *scores(None, *plain, y, truth, **options)])
+        rows.append([name, '`"auto"`', *scores("auto", *rich, y, truth, **options)])
         print(*rows[-1], sep=" | ", flush=True)
-    print_table(["data", "None", "fit (s)", '"auto"', "fit (s)", "kept"], rows)
+    header = [
+        "Data",
+        "`kernel`",
+        "RMSE",
+        "CRPS",
+        "95% coverage",
+        "Fit (s)",
+        "What it kept",
+    ]
+    publish("automatic", header, rows)
 
 
 def plain_data() -> None:
@@ -198,8 +207,14 @@ def plain_data() -> None:
         is_plain = not any(trial.is_kept for trial in fits[1][1]._model.trials)
         rows.append([is_plain, chosen / default, fits[1][0] / fits[0][0]])
     is_plain, errors, costs = np.transpose(rows)
-    print_table(
-        ["left plain", "worst RMSE ratio", "median cost", "most"],
+    publish(
+        "automatic_plain",
+        [
+            "Draws left plain, of ten",
+            "Worst RMSE ratio",
+            "Median cost (default fits)",
+            "Most",
+        ],
         [[int(is_plain.sum()), errors.max(), np.median(costs), costs.max()]],
     )
 

@@ -17,11 +17,15 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
+from sklearn_vecchia.diagnostics import excess_error
 
 from . import designs
-from .common import noisy_matern, print_table, rmse, simulate, table, timed, uniform
+from .common import noisy_matern, papers_method, rmse, simulate, table, timed, uniform
 from .designs import N_DRAWS, Truth
-from .release import RELEASE_1, best_times, running
+from .report import publish
+from .tasks import split
+
+N_DENSE = 16_000
 
 
 def solve(truth: Truth, **parameters: Any) -> tuple[list[float], float, str]:
@@ -37,91 +41,76 @@ def solve(truth: Truth, **parameters: Any) -> tuple[list[float], float, str]:
     return (
         truth.scores(*moments, gp.log_marginal_likelihood_value_),
         seconds,
-        method_of(gp) + ", warns" * bool(caught),
+        gp.approximation_.method + ", warns" * bool(caught),
     )
 
 
-def method_of(gp: Vecchia) -> str:
-    """Name what a fit added. A release that adds nothing has no such attribute."""
-    if not hasattr(gp, "approximation_tol"):
-        return ""
-    return gp.approximation_.method
-
-
-def beside_release_1(truths: Any, turns: int = 1, with_exact: bool = False) -> None:
-    """Print each design's scores beside release 1's, and the ratio of the best times."""
+def tabulate(name: str, truths: Any, turns: int = 1) -> None:
+    """Publish each design's scores and best time, beside those of the paper's method."""
     rows = []
-    with running(None) as ours, running(RELEASE_1) as release:
-        for name, truth in truths:
-            if not rows:
-                ours(solve, truth), release(solve, truth)  # load the compiled code
-            runs = [
-                [run(solve, truth) for run in (ours, release)] for _ in range(turns)
-            ]
-            new, old = (
-                min(side, key=lambda run: run[1]) for side in zip(*runs, strict=True)
-            )
-            peer = truth.seconds if with_exact else old[1]
-            scores = [*new[0], old[0][0], old[0][2]]
-            rows.append(
-                [
-                    name.replace("_", " "),
-                    *(f"{x:.2f}" for x in scores),
-                    new[2],
-                    new[1],
-                    new[1] / peer,
-                ]
-            )
-    peer_name = "the exact regressor" if with_exact else "release 1"
+    for design, truth in truths:
+        if not rows:
+            solve(truth)  # loads the compiled code
+        runs = [
+            [solve(truth), solve(truth, approximation_tol=None)] for _ in range(turns)
+        ]
+        (scores, seconds, method), (papers, papers_seconds, _) = (
+            min(side, key=lambda run: run[1]) for side in zip(*runs, strict=True)
+        )
+        cells = [f"{score:.2f}" for score in [*scores, papers[0], papers[2]]]
+        rows.append([design, *cells, method, seconds, papers_seconds])
+        if len(truth.X) == N_DENSE:
+            rows[-1].append(truth.seconds)
     header = [
-        "design",
-        "error",
-        "std",
-        "loss",
-        "release 1: error",
-        "loss",
-        "method",
-        "seconds",
+        "Design",
+        "Error",
+        "Std",
+        "Loss",
+        "Paper's error",
+        "Paper's loss",
+        "Method",
     ]
-    print_table([*header, f"over {peer_name}"], rows)
+    header += ["Time (s)", "Paper's time (s)", "Exact time (s)"]
+    publish(name, header[: len(rows[0])], rows)
+
+
+def title(design: Any) -> str:
+    """Name a design in words."""
+    return design.__name__.replace("_", " ").capitalize()
 
 
 def truths_of(chosen: list[Any], n: int, copies: int = 1) -> Any:
     """Simulate one design at a time."""
     for design in chosen:
         yield (
-            design.__name__,
+            title(design),
             Truth.of(design, n, copies * N_DRAWS).side_by_side(copies),
         )
 
 
 def small_designs() -> None:
     """4,000 rows: RMSE and std over the exact ones; log-likelihood lost per 1,000."""
-    beside_release_1(truths_of(designs.DESIGNS, 4000))
+    tabulate("small_designs", truths_of(designs.DESIGNS, 4000))
 
 
 def dense_designs() -> None:
     """The same with 16,000 rows, timed beside the exact regressor."""
-    beside_release_1(truths_of(designs.DESIGNS, 16_000), with_exact=True)
+    tabulate("dense_designs", truths_of(designs.DESIGNS, N_DENSE))
 
 
 def wide_designs() -> None:
     """25 independent copies of the local designs, which make 100,000 rows."""
-    beside_release_1(truths_of(designs.LOCAL, 4000, copies=25), turns=2)
+    tabulate("wide_designs", truths_of(designs.LOCAL, 4000, copies=25), turns=2)
 
 
 def unseen_designs() -> None:
     """Designs that played no part in developing the method, with 8,000 rows."""
-    beside_release_1(truths_of(designs.UNSEEN, 8000))
+    tabulate("unseen_designs", truths_of(designs.UNSEEN, 8000))
 
 
 def mixed_designs() -> None:
     """Random effects beside a field that needs more than neighbours, with 8,000 rows."""
-    rows = []
-    for name, truth in truths_of(designs.MIXED, 8000):
-        scores, seconds, method = solve(truth)
-        rows.append([name.replace("_", " "), *scores, method, seconds])
-    print_table(["design", "error", "std", "loss", "method", "seconds"], rows)
+    tabulate("mixed_designs", truths_of(designs.MIXED, 8000))
 
 
 def exact_shortfall(kernel: Kernel, X: np.ndarray, y: np.ndarray) -> float:
@@ -159,16 +148,16 @@ def estimates() -> None:
         gp = Vecchia(truth.kernel, mean="zero")
         seconds, _ = timed(partial(gp.fit, truth.X, truth.Y))
         lost = exact_shortfall(gp.kernel_, truth.X, truth.Y[:, 0])
-        rows.append(
-            [design.__name__.replace("_", " "), f"{lost:.3f}", gp.n_iter_, seconds]
-        )
-    print_table(["design", "lost", "iterations", "seconds"], rows)
+        rows.append([title(design), f"{lost:.3f}", gp.n_iter_, seconds])
+    publish(
+        "estimates",
+        ["Design", "Exact log-likelihood lost", "Iterations", "Fit (s)"],
+        rows,
+    )
 
 
 def honesty() -> None:
     """`excess_error` over the true excess, at the queries where that is above 10%."""
-    from sklearn_vecchia.diagnostics import excess_error  # which release 1 lacks
-
     cases = [(design, 4000, None) for design in designs.DESIGNS]
     cases += [(design, 16_000, "auto") for design in designs.DESIGNS[-2:]]
     rows = []
@@ -184,11 +173,10 @@ def honesty() -> None:
         if (is_large := true > 0.1).any():
             ratios = excess_error(gp, truth.queries[is_large]) / true[is_large]
             spread = map(float, np.quantile(ratios, [0, 0.5, 1]))
-            rows.append(
-                [design.__name__.replace("_", " "), n, tolerance, len(ratios), *spread]
-            )
-    print_table(
-        ["design", "rows", "approximation_tol", "queries", "least", "median", "most"],
+            rows.append([title(design), n, f"`{tolerance!r}`", len(ratios), *spread])
+    publish(
+        "honesty",
+        ["Design", "Rows", "`approximation_tol`", "Queries", "Least", "Median", "Most"],
         rows,
     )
 
@@ -229,60 +217,50 @@ def forecasts() -> None:
             lost = (
                 exact.log_marginal_likelihood_value_ - gp.log_marginal_likelihood_value_
             )
-            rows.append([name, tolerance, *errors, float(lost), seconds])
-    print_table(
+            rows.append([name, f"`{tolerance!r}`", *errors, float(lost), seconds])
+    publish(
+        "forecasts",
         [
-            "data",
-            "approximation_tol",
-            "ours",
-            "exact",
-            "log-likelihood lost",
-            "fit (s)",
+            "Data",
+            "`approximation_tol`",
+            "Test RMSE",
+            "The exact regressor's",
+            "Log-likelihood lost",
+            "Fit (s)",
         ],
         rows,
     )
 
 
-def robot_arm_run(**parameters: Any) -> list[float]:
-    """Return the test RMSE in standard deviations, and the seconds to fit and to predict."""
-    data = table("kin40k").to_numpy()
-    is_test = np.random.default_rng(0).permutation(len(data)) < len(data) // 5
-    train, test = data[~is_test], data[is_test]
-    with warnings.catch_warnings(action="ignore"):
-        fitting, gp = timed(
-            lambda: Vecchia(**parameters).fit(train[:, :-1], train[:, -1])
-        )
-        predicting, mean = timed(lambda: gp.predict(test[:, :-1]))
-    return [rmse(mean, test[:, -1]) / float(train[:, -1].std()), fitting, predicting]
-
-
 def robot_arm() -> None:
     """kin40k, with 8 inputs, 32,000 training rows and the default kernel."""
-    table("kin40k")  # skips the study if there is none
-    with running(None) as ours, running(RELEASE_1) as release:
-        sides = [ours, release, partial(release, n_neighbors_predict=480)]
-        results = best_times(sides, robot_arm_run, turns=2).tolist()
-    names = ["default", "release 1", "release 1, 480 neighbours"]
-    rows = [[name, *result] for name, result in zip(names, results, strict=True)]
-    print_table(["model", "RMSE", "fit (s)", "predict (s)"], rows)
+    X, queries, y, truth = split("kin40k")
+    models = {
+        "Default": Vecchia(),
+        "The paper's method": papers_method(),
+        "The same, 480 neighbours a query": papers_method(n_neighbors_predict=480),
+    }
+    rows = []
+    for name, gp in models.items():
+        with warnings.catch_warnings(action="ignore"):
+            fitting, _ = timed(partial(gp.fit, X, y))
+            predicting, mean = timed(partial(gp.predict, queries))
+        rows.append([name, rmse(mean, truth) / y.std(), fitting, predicting])
+    publish("robot_arm", ["Model", "RMSE", "Fit (s)", "Prediction (s)"], rows)
 
 
-def easy_run(
-    X: np.ndarray, y: np.ndarray, queries: np.ndarray, parameters: Any
-) -> list[float]:
-    """Time a fit, and its first prediction."""
-    gp = Vecchia(**parameters)
+def _fit_and_predict(gp: Vecchia, X: Any, y: Any, queries: Any) -> list[float]:
     return [timed(lambda: gp.fit(X, y))[0], timed(lambda: gp.predict(queries, True))[0]]
 
 
 def easy_data() -> None:
-    """Our time over release 1's, where nearest neighbours are enough."""
+    """The default's time over the paper's method's, where the latter is enough."""
     rough = Truth.of(designs.rough, 4000)
     scattered = (*simulate(uniform(100_000)), uniform(100_000, seed=1))
     fixed = {"kernel": rough.kernel, "mean": "zero", "optimizer": None}
     cases = {
-        "rough, 4,000 rows, kernel given": (rough.X, rough.Y, rough.queries, fixed),
-        "rough, 4,000 rows, estimated": (
+        "4,000 rows, kernel given": (rough.X, rough.Y, rough.queries, fixed),
+        "4,000 rows, estimated": (
             rough.X,
             rough.Y[:, 0],
             rough.queries,
@@ -295,12 +273,13 @@ def easy_data() -> None:
         "100,000 rows, estimated": (*scattered, {"kernel": noisy_matern(0.5)}),
     }
     rows = []
-    with running(None) as ours, running(RELEASE_1) as release:
-        for name, case in cases.items():
-            turns = 40 if len(case[0]) < 10_000 else 6
-            new, old = best_times([ours, release], easy_run, *case, turns=turns)
-            rows.append([name, *(new / old), *new])
-    print_table(["data", "fit", "mean and std", "fit (s)", "mean and std (s)"], rows)
+    for name, (*data, parameters) in cases.items():
+        sides = Vecchia(**parameters), papers_method(**parameters)
+        turns = range(40 if len(data[0]) < 10_000 else 6)
+        times = [[_fit_and_predict(gp, *data) for gp in sides] for _ in turns]
+        default, papers = np.min(times, axis=0)
+        rows.append([name, *(default / papers)])
+    publish("easy_data", ["Rough field", "Fit", "Mean and std"], rows)
 
 
 STUDIES = [

@@ -13,7 +13,8 @@ from sklearn_vecchia._model.families.base import Outcomes
 from sklearn_vecchia.kernels import Categorical, Columns, Matern
 from tests.helpers import dense_propagation
 
-from .common import print_table, run_studies, simulate, timed, uniform
+from .common import simulate, timed, uniform
+from .report import publish, run_studies
 
 N_ROWS, N_QUERIES, N_COPIES = 2000, 400, 50
 
@@ -68,10 +69,11 @@ def against_dense(
         gp.fit(copies, np.tile(y, n_copies), exposure)
         mean, variance = gp.latent_mean_and_variance(queries)
         error = np.sqrt(1 + np.mean((mean - weights @ values) ** 2) / exact)
-        used = gp.approximation_.inference
+        used = f"`{inference}`"
         yield [
             len(copies),
             used,
+            gp.approximation_.inference,
             f"{error:.3f}",
             f"{np.sqrt(variance.mean() / exact):.3f}",
         ]
@@ -86,7 +88,11 @@ def accuracy() -> None:
     table = [
         [name, *row] for name, *design in designs() for row in against_dense(*design)
     ]
-    print_table(["design", "rows", "inference", "error", "std"], table)
+    publish(
+        "inference",
+        ["Design", "Rows", "`inference`", "Method used", "Error", "Std"],
+        table,
+    )
 
 
 def crossed(n: int = 200_000) -> None:
@@ -103,8 +109,11 @@ def crossed(n: int = 200_000) -> None:
     X, y = np.column_stack([places, *codes]), rng.poisson(np.exp(whole))
     seconds, gp = timed(lambda: Generalized(mixed).fit(X, y))
     ratios = np.exp(gp.kernel_.theta[-2:]) / [effect.var() for effect in effects]
-    header = ["field alone (s)", "with effects (s)", "variance / truth, 20", "2,000"]
-    print_table(header, [[alone, seconds, *ratios]])
+    header = ["Field alone (s)", "With effects (s)"]
+    header += [
+        f"Variance of {levels} levels, over the truth" for levels in ("20", "2,000")
+    ]
+    publish("crossed_counts", header, [[alone, seconds, *ratios]])
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """The classifier and the generalised regressor, beside GPBoost and boosting."""
 
-import resource
 import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
-from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import ConstantKernel
@@ -18,8 +16,9 @@ from sklearn_vecchia import VecchiaGeneralizedRegressor as Generalized
 from sklearn_vecchia._model.families import FAMILIES
 from sklearn_vecchia.kernels import Matern
 
-from .common import N_THREADS, print_table, rmse, run_studies, simulate, timed, uniform
-from .release import running
+from .common import gpboost_model, rmse, simulate, timed, uniform
+from .peers import version_of
+from .report import publish, run_studies
 from .tasks import split
 
 # The data, GPBoost's name for the likelihood, the smoothness and the exposure.
@@ -68,8 +67,6 @@ def their_run(
     name: str, likelihood: str, nu: float, exposure: str | None
 ) -> list[float]:
     """Do as `our_run`, with GPBoost."""
-    import gpboost
-
     X, queries, y, truth = prepared(name)
 
     def parts(rows: Any) -> tuple[Any, Any, Any]:
@@ -86,15 +83,9 @@ def their_run(
         parts(queries),
     )
     fitting, peer = timed(
-        lambda: gpboost.GPModel(
-            gp_coords=places,
-            cov_function="matern",
-            cov_fct_shape=nu,
-            gp_approx="vecchia",
-            num_neighbors=30,
-            likelihood=likelihood,
-            num_parallel_threads=N_THREADS,
-        ).fit(y.to_numpy(float), terms, offset=offset)
+        lambda: gpboost_model(places, nu, likelihood=likelihood).fit(
+            np.array(y, float), terms, offset=offset
+        )
     )
     predicting, found = timed(
         lambda: peer.predict(
@@ -113,30 +104,15 @@ def their_run(
 
 def beside_gpboost() -> None:
     """Seconds and test loss; ours is the best of turns before and after GPBoost's one."""
-    rows = []
+    peers, rows = [version_of("GPBoost")], []
     for task in TASKS:
         turns = [our_run(*task) for _ in range(2)]
-        theirs = np.array(their_run(*task))
+        theirs = their_run(*task)
         ours = np.min([*turns, our_run(*task)], axis=0)
-        rows.append(
-            [
-                task[0],
-                *ours[:2],
-                *theirs[:2],
-                *(theirs / ours)[:2],
-                f"{ours[2]:.4f}, {theirs[2]:.4f}",
-            ]
-        )
-    header = [
-        "our fit",
-        "predict",
-        "their fit",
-        "predict",
-        "ratio",
-        "ratio",
-        "loss, ours first",
-    ]
-    print_table(["data", *header], rows)
+        for library, (*seconds, loss) in [("Ours", ours), ("GPBoost", theirs)]:
+            rows.append([task[0], library, *seconds, f"{loss:.4g}"])
+    header = ["Data", "Library", "Fit (s)", "Prediction (s)", "Test loss"]
+    publish("responses_gpboost", header, rows, peers)
 
 
 def beside_boosting() -> None:
@@ -152,15 +128,17 @@ def beside_boosting() -> None:
             rows.append(
                 [
                     name,
-                    type(model).__name__,
-                    errors,
+                    "Ours" if isinstance(model, Classifier) else "Boosting",
+                    f"{errors:.1%}",
                     log_loss(truth, chances),
                     fitting,
                     predicting,
                 ]
             )
-    print_table(
-        ["data", "model", "error rate", "log loss", "fit (s)", "predict (s)"], rows
+    publish(
+        "responses_boosting",
+        ["Data", "Model", "Error rate", "Log loss", "Fit (s)", "Prediction (s)"],
+        rows,
     )
 
 
@@ -179,7 +157,7 @@ def beside_exact() -> None:
             )
         )
         rows.append([n_columns, scale, nu, rmse(ours, theirs)])
-    print_table(["inputs", "length scale", "nu", "RMS difference"], rows)
+    publish("responses_exact", ["Inputs", "Length scale", "nu", "RMS difference"], rows)
 
 
 SIMULATED_SHAPES = {
@@ -219,16 +197,11 @@ def coverage() -> None:
     """95% intervals, over 50 fits of 800 rows and six covariates per likelihood."""
     from joblib import Parallel, delayed
 
-    rows = [
-        [
-            name,
-            *np.mean(
-                Parallel(-1)(delayed(covered)(name, seed) for seed in range(50)), axis=0
-            ),
-        ]
-        for name in SIMULATED_SHAPES
-    ]
-    print_table(["likelihood", "latent field", "covariates"], rows)
+    rows = []
+    for name in SIMULATED_SHAPES:
+        shares = Parallel(-1)(delayed(covered)(name, seed) for seed in range(50))
+        rows.append([f"`{name}`", *(f"{x:.1%}" for x in np.mean(shares, axis=0))])
+    publish("responses_coverage", ["`likelihood`", "Latent field", "Covariates"], rows)
 
 
 def outliers() -> None:
@@ -244,41 +217,12 @@ def outliers() -> None:
             X[:5000], dirty
         ),
     }
-    print_table(
-        ["fit", "RMSE"],
-        [[name, rmse(gp.predict(X[5000:]), field[5000:])] for name, gp in fits.items()],
-    )
-
-
-def large_fit(n: int, is_binary: bool) -> tuple[float, float]:
-    """Return the seconds of a default fit, and the process's peak memory."""
-    rng, X = np.random.default_rng(0), uniform(n)
-    frequencies = rng.normal(size=(2, 60)) / np.sqrt(rng.chisquare(3, 60) / 3) / 0.01
-    field = sum(np.cos(X @ own + rng.uniform(0, 7)) for own in frequencies.T) / 4
-    y = rng.random(n) < expit(field) if is_binary else field + rng.normal(0, 0.1, n)
-    gp = Classifier() if is_binary else Vecchia(approximation_tol=None)
-    clone(gp).fit(X[:5000], y[:5000])
-    return timed(lambda: gp.fit(X, y))[0], resource.getrusage(
-        resource.RUSAGE_SELF
-    ).ru_maxrss / 2**20
-
-
-def scaling() -> None:
-    """Default kernels in two dimensions, each in a new process; the Gaussian unrefined."""
-    rows = []
-    for n, is_binary in [(10**5, True), (10**6, True), (10**6, False)]:
-        with running(None) as run:
-            rows.append(
-                [
-                    n,
-                    "binary" if is_binary else "Gaussian",
-                    *run(large_fit, n, is_binary),
-                ]
-            )
-    print_table(["n", "response", "fit (s)", "peak memory (GB)"], rows)
+    errors = {
+        name: rmse(gp.predict(X[5000:]), field[5000:]) for name, gp in fits.items()
+    }
+    rows = [[name, error / errors["Gaussian, clean"]] for name, error in errors.items()]
+    publish("outliers", ["Fit", "RMSE over the clean fit's"], rows[1:])
 
 
 if __name__ == "__main__":
-    run_studies(
-        [beside_exact, coverage, outliers, beside_gpboost, beside_boosting, scaling]
-    )
+    run_studies([beside_exact, coverage, outliers, beside_gpboost, beside_boosting])

@@ -18,8 +18,9 @@ from sklearn.gaussian_process.kernels import (
 from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.kernels import Columns, Matern
 
-from .common import print_table, run_studies, timed
+from .common import timed
 from .release import RELEASES, running
+from .report import print_table, publish, run_studies
 
 SEEDS, N_RESTARTS = range(2000, 2100), 12
 MOST_DENSE_ROWS = 2000
@@ -199,7 +200,9 @@ def suite() -> None:
         ]
         for name, gap, side in zip(["this", "release 2"], gaps.T, fits, strict=True)
     ]
-    print_table(["version", "found", "reached max_iter", "all fits (s)"], rows)
+    header = ["Found the best", "Reached `max_iter`", "All fits (s)"]
+    publish("optima", header, [rows[0][1:]])
+    print_table(["Version", *header], rows)
     misses = np.flatnonzero(gaps[:, 0] > allowed)
     print_table(
         ["seed", "our miss", "units below", "release 2's"],

@@ -1,10 +1,12 @@
-"""Run a released commit beside the working tree, in a process of its own."""
+"""Run a release beside the working tree, in a process of its own."""
 
+import argparse
 import io
 import multiprocessing
 import subprocess
 import sys
 import tarfile
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -13,27 +15,48 @@ from typing import Any
 
 import numpy as np
 
+from .report import ROOT
+
 RELEASES = {1: "6f6bb82", 2: "165fabd"}
-RELEASE_1 = RELEASES[1]
-_ROOT = Path(__file__).resolve().parents[1]
+_PACKAGE = "sklearn_vecchia"
 Runner = Callable[..., Any]
 
 
+def source_of(text: str) -> str | Path:
+    """Read a release's number as its commit, and anything else as a folder."""
+    if text.isdigit() and int(text) in RELEASES:
+        return RELEASES[int(text)]
+    if not Path(text, _PACKAGE).is_dir():
+        raise argparse.ArgumentTypeError(
+            f"{text} is no release, and holds no {_PACKAGE}"
+        )
+    return Path(text)
+
+
 @contextmanager
-def running(commit: str | None) -> Iterator[Runner]:
-    """Yield ``run(function, *arguments)``, which calls with that commit's package.
+def running(source: str | Path | None) -> Iterator[Runner]:
+    """Yield ``run(function, *arguments)``, which uses a commit's or a folder's package.
 
     None is the working tree, so that both sides of a comparison run alike.
     """
-    folder = _ROOT if commit is None else _checkout(commit)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        sys.path.insert(0, str(folder))  # a spawned process inherits the path
+    folder = _checkout(source) if isinstance(source, str) else source or ROOT
+    package = (folder / _PACKAGE).resolve()
+    with (
+        tempfile.TemporaryDirectory() as temporary,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
+    ):
+        if source is None:
+            entry = str(ROOT)
+        else:  # a link to the package alone keeps the folder's own benchmarks out
+            entry = temporary
+            Path(entry, _PACKAGE).symlink_to(package)
+        sys.path.insert(0, entry)  # a spawned process inherits the path
         try:
             found = process.submit(_package_folder).result()
         finally:
             del sys.path[0]
-        if found != folder:
-            raise RuntimeError(f"The package was imported from {found}, not {folder}.")
+        if found != package:
+            raise RuntimeError(f"The package was imported from {found}, not {package}.")
         yield lambda *call, **options: process.submit(*call, **options).result()
 
 
@@ -46,9 +69,9 @@ def best_times(
 
 
 def _checkout(commit: str) -> Path:
-    folder = _ROOT / "build" / "releases" / commit
+    folder = ROOT / "build" / "releases" / commit
     if not folder.exists():
-        command = ["git", "-C", str(_ROOT), "archive", commit, "sklearn_vecchia"]
+        command = ["git", "-C", str(ROOT), "archive", commit, _PACKAGE]
         with tarfile.open(
             fileobj=io.BytesIO(subprocess.check_output(command))
         ) as files:
@@ -59,4 +82,4 @@ def _checkout(commit: str) -> Path:
 def _package_folder() -> Path:
     import sklearn_vecchia
 
-    return Path(sklearn_vecchia.__file__).resolve().parents[1]
+    return Path(sklearn_vecchia.__file__).resolve().parent

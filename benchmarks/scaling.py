@@ -1,16 +1,9 @@
 """How our own time and memory change with the work: ratios to ourselves, in one run."""
 
-import multiprocessing
-import os
-import resource
 import statistics
-import subprocess
-import sys
-import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -36,12 +29,13 @@ from .common import (
     modis,
     noisy_matern,
     papers_method,
-    print_table,
-    run_studies,
+    peak_gigabytes,
     simulate,
     timed,
     uniform,
 )
+from .release import running
+from .report import publish, run_studies
 
 
 def gradient() -> None:
@@ -71,8 +65,10 @@ def gradient() -> None:
                 both / value,
             ]
         )
-    print_table(
-        ["parameters", "scales", "value (s)", "with derivatives (s)", "ratio"], rows
+    publish(
+        "gradient",
+        ["Parameters", "Length scales", "Value (s)", "With derivatives (s)", "Ratio"],
+        rows,
     )
 
 
@@ -85,12 +81,19 @@ def real_data() -> None:
     winds, (train, (queries, _)) = fetched(fetch_jason3), modis()
     gp = Vecchia(noisy_matern(0.5), prediction="joint").fit(*train)
     calls = {
-        "Jason-3 fit": lambda: Vecchia(kernel).fit(*winds),
-        "1,000 draws, MODIS": lambda: gp.sample_y(queries, 1000),
-        "joint mean and std, MODIS": lambda: gp.predict(queries, return_std=True),
+        "The five-parameter Jason-3 fit, 18,973 points": lambda: Vecchia(kernel).fit(
+            *winds
+        ),
+        "1,000 conditional draws of the MODIS test points": lambda: gp.sample_y(
+            queries, 1000
+        ),
+        "Their joint mean and standard deviation": lambda: gp.predict(
+            queries, return_std=True
+        ),
     }
-    print_table(
-        ["work", "seconds"],
+    publish(
+        "real_data",
+        ["Work", "Time (s)"],
         [[name, median_time(call)[0]] for name, call in calls.items()],
     )
 
@@ -108,8 +111,10 @@ def threads() -> None:
             )
 
     works = {
-        "MODIS fit": lambda count: Vecchia(noisy_matern(0.5), n_jobs=count).fit(*train),
-        "the machine's own limit: two bare loops": bare_loops,
+        "The MODIS fit": lambda count: Vecchia(noisy_matern(0.5), n_jobs=count).fit(
+            *train
+        ),
+        "The machine's own limit: two bare loops": bare_loops,
     }
     times = [
         [
@@ -122,22 +127,12 @@ def threads() -> None:
         [name, one, two, one / two]
         for name, (one, two) in zip(works, np.median(times, axis=0), strict=True)
     ]
-    print_table(["work", "one thread (s)", "two (s)", "ratio"], rows)
+    publish("threads", ["Work", "One thread (s)", "Two threads (s)", "Ratio"], rows)
 
 
-def peak_gigabytes() -> float:
-    """Read this process's peak resident memory."""
-    if sys.platform == "linux":  # where `ru_maxrss` would include the parent's
-        status = Path("/proc/self/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
-def fit_and_predict(path: str, repeats: int) -> list[float]:
+def fit_and_predict(X: np.ndarray, y: np.ndarray, repeats: int) -> list[float]:
     """Measure a fit and n predictions, in a process that has done nothing else."""
     warnings.simplefilter("ignore")
-    with np.load(path) as data:
-        X, y = data["X"], data["y"]
     Vecchia(noisy_matern(0.5)).fit(X[:2000], y[:2000]).predict(X[:100])
 
     def once() -> list[float]:
@@ -166,30 +161,15 @@ def many_queries(n_queries: int) -> list[float]:
     ]
 
 
-def in_new_process(function: partial) -> list[float]:
-    """Run a measurement whose peak memory must be its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function).result()
-
-
-def tabulate_layouts(layouts: dict[str, np.ndarray]) -> None:
+def tabulate_layouts(name: str, layouts: list[tuple[str, np.ndarray]]) -> None:
     """Fit and predict a simulated field on each set of points."""
     rows = []
-    for name, X in layouts.items():
-        with tempfile.NamedTemporaryFile(suffix=".npz") as file:
-            np.savez(file.name, X=X, y=simulate(X)[1])
-            repeats = 3 if len(X) < 10**7 else 1
-            rows.append(
-                [
-                    name,
-                    len(X),
-                    *in_new_process(partial(fit_and_predict, file.name, repeats)),
-                ]
-            )
-    print_table(
-        ["points", "n", "fit (s)", "n predictions (s)", "one row (ms)", "peak (GB)"],
-        rows,
-    )
+    for layout, X in layouts:
+        repeats = 3 if len(X) < 10**7 else 1
+        with running(None) as run:
+            rows.append([layout, len(X), *run(fit_and_predict, *simulate(X), repeats)])
+    times = ["Fit (s)", "n predictions (s)", "One row (ms)"]
+    publish(name, ["Points", "n", *times, "Peak memory (GB)"], rows)
 
 
 def size() -> None:
@@ -199,23 +179,17 @@ def size() -> None:
     clusters = centres + rng.normal(0, 0.005, (n, 2))
     along = np.linspace(0, 1, n)
     tracks = np.column_stack([along * 40.37 % 1, 0.5 + 0.5 * np.sin(500 * along)])
-    tabulate_layouts(
-        {
-            "uniform": uniform(n),
-            "clustered": clusters,
-            "tracks": tracks,
-            "uniform ": uniform(10 * n),
-        }
-    )
+    layouts = [("Clustered", clusters), ("On tracks", tracks), ("Uniform", uniform(n))]
+    tabulate_layouts("layouts", [*layouts, ("Uniform", uniform(10 * n))])
 
 
 def ten_million() -> None:
     """Ten million training points, and ten million queries of a smaller model."""
-    tabulate_layouts({"uniform": uniform(10**7)})
-    print_table(
-        ["10^7 queries (s)", "output (GB)", "rise in peak (GB)"],
-        [in_new_process(partial(many_queries, 10**7))],
-    )
+    tabulate_layouts("ten_million", [("Uniform", uniform(10**7))])
+    with running(None) as run:
+        row = [10**7, *run(many_queries, 10**7)]
+    header = ["Queries", "Time (s)", "Output (GB)", "Rise in peak memory (GB)"]
+    publish("many_queries", header, [row])
 
 
 def dimensions() -> None:
@@ -233,36 +207,11 @@ def dimensions() -> None:
                 median_time(partial(GreedyGrouping().fit, step.indices_), 1)[0],
             ]
         )
-    print_table(["dimensions", "ordering (s)", "neighbours (s)", "grouping (s)"], rows)
-
-
-def startup() -> None:
-    """The first fit and prediction of a process, with an empty cache and then a full one."""
-    code = """if True:
-        import time, numpy as np
-        from sklearn_vecchia import VecchiaGaussianProcessRegressor
-        X = np.random.default_rng(0).random((200, 2))
-        start = time.perf_counter()
-        gp = VecchiaGaussianProcessRegressor().fit(X, np.sin(9 * X[:, 0]))
-        middle = time.perf_counter()
-        gp.predict(X)
-        print(middle - start, time.perf_counter() - middle)
-    """
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        rows = [
-            [
-                state,
-                *map(
-                    float,
-                    subprocess.check_output(
-                        [sys.executable, "-c", code], env=environment
-                    ).split(),
-                ),
-            ]
-            for state in ("empty", "full")
-        ]
-    print_table(["cache", "first fit (s)", "first prediction (s)"], rows)
+    publish(
+        "dimensions",
+        ["Dimensions", "Ordering (s)", "Neighbours (s)", "Grouping (s)"],
+        rows,
+    )
 
 
 @numba.njit(nogil=True)
@@ -304,12 +253,12 @@ def flops() -> None:
             ("Cholesky and fill", cholesky + fill),
         ]
     ]
-    print_table(
-        ["counting", "GFlop", "GFlop/s over the whole pass", "share of peak"], rows
+    publish(
+        "flops",
+        ["Counting", "GFlop", "GFlop/s over the whole pass", "Share of the peak"],
+        rows,
     )
 
 
 if __name__ == "__main__":
-    run_studies(
-        [gradient, real_data, threads, size, dimensions, startup, flops, ten_million]
-    )
+    run_studies([gradient, real_data, threads, size, dimensions, flops, ten_million])

@@ -1,165 +1,270 @@
-"""Time us beside GPBoost and scikit-learn: same data, threads and neighbours."""
+"""Default calls beside GpGp, gstat and GPBoost, with the same data, kernel and threads."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import Kernel
 
-from sklearn_vecchia.grouping import GreedyGrouping
-from sklearn_vecchia.neighbors import OrderedNeighbors
-from sklearn_vecchia.ordering import MaxMinOrdering
+from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 
-from .common import (
-    Data,
-    gpboost_model,
-    gpboost_predict,
-    median_time,
-    modis,
-    noisy_matern,
-    papers_method,
-    print_table,
-    rmse,
-    run_studies,
-    save,
-    simulate,
-    terrain,
-    timed,
-    uniform,
-)
+from .common import Data, modis, noisy_matern, rmse, simulate, timed, uniform, waves
+from .peers import COMMANDS, Turn, started, version_of
+from .report import UnavailableError, publish, run_studies, sized_parser
 
-RESULTS: list[tuple[str, float, float, str]] = []
+DEFAULT, PAPERS = "Ours, default", "Ours, `approximation_tol=None`"
+TOLERANCES = {DEFAULT: "auto", PAPERS: None}
+PEERS_BY_TASK = {
+    "likelihood": ["GpGp", "GPBoost"],
+    "fit": ["GpGp", "GPBoost"],
+    "predict": ["gstat", "GpGp", "GPBoost"],
+}
+# A peer whose turn takes longer than this gets no other.
+SLOW_SECONDS = 20
 
 
-def record(work: str, ours: float, theirs: float, accuracy: str) -> None:
-    """Keep a comparison for the table and the plot."""
-    RESULTS.append((work, ours, theirs, accuracy))
-    print(f"{work}: {ours:.3g} s against {theirs:.3g} s; {accuracy}", flush=True)
+@dataclass
+class Work:
+    """One task on one data set, and how to judge its results."""
+
+    title: str
+    task: str
+    train: Data
+    kernel: Kernel  # constant * Matérn + noise; a fit starts from it
+    our_call: Callable[[Any], Callable[[], Any]]  # given `approximation_tol`
+    measure: str
+    errors: Callable[[list[np.ndarray]], Sequence[float]]  # given all sides' results
+    mean: float = 0.0
+    queries: np.ndarray = field(default_factory=lambda: np.zeros((1, 2)))
+
+    def our_turn(self, tolerance: Any) -> Turn:
+        """Prepare one of our sides, which no limit stops."""
+        call = self.our_call(tolerance)
+        return lambda limit: timed(call)
+
+    def tables(self) -> dict[str, np.ndarray]:
+        """Give the inputs of a peer."""
+        model = np.r_[self.kernel.k1.k2.nu, np.exp(self.kernel.theta), self.mean]
+        return {"train": np.c_[self.train], "queries": self.queries, "model": model}
 
 
-def likelihood() -> None:
-    """One log-likelihood at 100,000 uniform points."""
-    for nu in (0.5, 1.5, 0.8):
-        kernel = noisy_matern(nu, 0.1, 0.1)
-        X, y = simulate(uniform(100_000), kernel)
-        gp, peer = (
-            papers_method(kernel, mean="zero", optimizer=None).fit(X, y),
-            gpboost_model(X, nu),
+class Timing(NamedTuple):
+    """A side's best turn. With no result, it was stopped after that time."""
+
+    seconds: float
+    result: np.ndarray | None
+
+
+def likelihood(shrink: int) -> Work:
+    """Evaluate the likelihood of a rough field, with the neighbours already found."""
+    kernel = noisy_matern(0.5, 0.1, 0.1)
+    X, y = simulate(uniform(100_000 // shrink), kernel)
+    fixed = partial(Vecchia, kernel, mean="zero", optimizer=None)
+
+    def our_call(tolerance: Any) -> Callable[[], float]:
+        gp = fixed(approximation_tol=tolerance).fit(X, y)
+        return partial(gp.log_marginal_likelihood, kernel.theta)
+
+    def errors(values: list[np.ndarray]) -> Sequence[float]:
+        reference = fixed(n_neighbors=150, approximation_tol=None).fit(X, y)
+        return np.abs(np.array(values) - reference.log_marginal_likelihood())
+
+    title = f"One likelihood, {len(X):,} points"
+    return Work(
+        title, "likelihood", (X, y), kernel, our_call, "Log-likelihood error", errors
+    )
+
+
+def _fit(title: str, train: Data, nu: float) -> Work:
+    """Fit from default starts, and judge all estimates by one sharper likelihood."""
+    kernel = noisy_matern(nu)
+
+    def our_call(tolerance: Any) -> Callable[[], np.ndarray]:
+        gp = Vecchia(kernel, approximation_tol=tolerance)
+        return lambda: np.exp(gp.fit(*train).kernel_.theta)
+
+    def errors(estimates: list[np.ndarray]) -> Sequence[float]:
+        thetas = np.log(estimates)
+        judge = Vecchia(kernel.clone_with_theta(thetas[0]), optimizer=None)
+        judge.set_params(n_neighbors=60).fit(*train)
+        values = np.array([judge.log_marginal_likelihood(theta) for theta in thetas])
+        return values.max() - values
+
+    return Work(title, "fit", train, kernel, our_call, "Log-likelihood lost", errors)
+
+
+@cache
+def _modis(shrink: int) -> list[Data]:
+    """Take a random share of the training and test sets, in their own order."""
+    rng, sets = np.random.default_rng(0), []
+    for X, y in modis():
+        is_kept = rng.permutation(len(X)) < len(X) // shrink
+        sets.append((X[is_kept], y[is_kept]))
+    return sets
+
+
+def modis_fit(shrink: int) -> Work:
+    """Fit an exponential kernel to the MODIS temperatures."""
+    X, y = _modis(shrink)[0]
+    return _fit(f"A fit, {len(X):,} satellite temperatures", (X, y), 0.5)
+
+
+def modis_prediction(shrink: int) -> Work:
+    """Predict the MODIS test set. Every side gets our estimate of the kernel."""
+    train, (queries, truth) = _modis(shrink)
+    estimate = Vecchia(noisy_matern(0.5)).fit(*train)
+    kernel = estimate.kernel_
+
+    def our_call(tolerance: Any) -> Callable[[], np.ndarray]:
+        gp = Vecchia(kernel, optimizer=None, approximation_tol=tolerance).fit(*train)
+        return lambda: gp.predict(queries, return_std=True)[0]
+
+    return Work(
+        f"Predictions, {len(queries):,} points under clouds",
+        "predict",
+        train,
+        kernel,
+        our_call,
+        "Test RMSE (°C)",
+        lambda means: [rmse(mean, truth) for mean in means],
+        estimate.intercept_,
+        queries,
+    )
+
+
+def smooth_fit(shrink: int) -> Work:
+    """Fit a Matérn field with nu = 1.5, length scale 0.1 and noise variance 0.1."""
+    X = uniform(100_000 // shrink)
+    y = waves(X, 0.1, 1.5) + np.random.default_rng(2).normal(0, 0.1**0.5, len(X))
+    return _fit(f"A fit, {len(X):,} smooth and noisy points", (X, y), 1.5)
+
+
+WORKS = {
+    work.__name__: work
+    for work in (likelihood, modis_fit, modis_prediction, smooth_fit)
+}
+
+
+def race(sides: dict[str, Turn], repeats: int, patience: float) -> dict[str, Timing]:
+    """Let the sides take turns, and keep the best of each.
+
+    A peer is stopped once it has had `patience` seconds and another peer has been faster.
+    """
+    best: dict[str, Timing] = {}
+    active = dict(sides)
+    for _ in range(repeats):
+        for name, turn in list(active.items()):
+            times = [best[side].seconds for side in best if side not in TOLERANCES]
+            limit = max(patience, min(times)) if times else None
+            try:
+                timing = Timing(*turn(limit))
+            except TimeoutError:
+                timing = Timing(limit, None)
+            except ChildProcessError as error:
+                print(f"{name} failed. {error}")
+                del active[name]
+                continue
+            is_stopped = timing.result is None
+            print(f"  {name}: {'over ' * is_stopped}{timing.seconds:.3g} s", flush=True)
+            if name not in best or timing.seconds < best[name].seconds:
+                best[name] = timing
+            if name not in TOLERANCES and (is_stopped or timing.seconds > SLOW_SECONDS):
+                del active[name]
+    return best
+
+
+def tabulate(work: Work, timings: dict[str, Timing]) -> tuple[list[Any], list[Any]]:
+    """Give a row for every side, and one that puts our default beside the fastest peer."""
+    results = {name: t.result for name, t in timings.items() if t.result is not None}
+    values = work.errors(list(results.values()))
+    digits = 3 if work.task == "predict" else 2
+    errors = {name: f"{x:,.{digits}f}" for name, x in zip(results, values, strict=True)}
+    ours, rows = timings[DEFAULT].seconds, []
+    for name, (seconds, _) in timings.items():
+        times = [seconds, seconds / ours]
+        if name not in results:
+            times = [f"over {np.floor(figure):.0f}" for figure in times]
+        rows.append([work.title, name, *times, work.measure, errors.get(name, "")])
+    peers = [name for name in results if name not in TOLERANCES]
+    if not peers:
+        return rows, []
+    peer = min(peers, key=lambda name: timings[name].seconds)
+    theirs = timings[peer].seconds
+    accuracy = [work.measure, errors[DEFAULT], errors[peer]]
+    return rows, [[work.title, ours, peer, theirs, theirs / ours, *accuracy]]
+
+
+def installed_peers() -> dict[str, str]:
+    """Find each peer's version, and say why any is skipped."""
+    versions = {}
+    for peer in COMMANDS:
+        try:
+            versions[peer] = version_of(peer)
+        except UnavailableError as error:
+            print(f"Skipped: {error}")
+    return versions
+
+
+def compare(
+    work: Work, peers: Sequence[str], repeats: int, patience: float
+) -> dict[str, Timing]:
+    """Start our sides and those of the peers that can do the task, and race them."""
+    print(work.title, flush=True)
+    sides = {name: work.our_turn(tolerance) for name, tolerance in TOLERANCES.items()}
+    if repeats == 1:  # no later turn would make up for compiling
+        sides[DEFAULT](None)
+    with ExitStack() as stack:
+        for peer in PEERS_BY_TASK[work.task]:
+            if peer in peers:
+                sides[peer] = stack.enter_context(
+                    started(peer, work.task, **work.tables())
+                )
+        return race(sides, repeats, patience)
+
+
+def beside_peers(
+    rows: Sequence[str],
+    peers: Sequence[str],
+    repeats: int,
+    patience: float,
+    shrink: int,
+) -> None:
+    """Seconds and accuracy of each side. The tables are written after every row."""
+    versions = installed_peers()
+    peers = [peer for peer in peers if peer in versions]
+    update = partial(publish, peers=list(versions.values()), is_partial=True)
+    for row in rows:
+        try:
+            work = WORKS[row](shrink)
+        except UnavailableError as error:
+            print(f"Skipped {row}: {error}")
+            continue
+        sides, headline = tabulate(work, compare(work, peers, repeats, patience))
+        update(
+            "speed",
+            ["Work", "Library", "Time (s)", "Over our default's", "Measure", "Value"],
+            sides,
         )
-        ours = partial(gp.log_marginal_likelihood, kernel.theta)
-        theirs = partial(peer.neg_log_likelihood, np.array([0.1, 1.0, 0.1]), y)
-        value, negative = ours(), theirs()
-        # Taking turns keeps a change in the machine's speed from favouring either.
-        times = np.median(
-            [[median_time(ours)[0], timed(theirs)[0]] for _ in range(5)], axis=0
-        )
-        reference = gp.set_params(n_neighbors=150).fit(X, y).log_marginal_likelihood()
-        errors = f"{value - reference:+.1f} and {-negative - reference:+.1f} off"
-        record(f"log-likelihood, nu = {nu}", *times, errors)
-
-
-def setup() -> None:
-    """Ordering, neighbours and grouping, against GPBoost's random order and neighbours."""
-    X = uniform(100_000)
-
-    def steps() -> None:
-        ordered = X[MaxMinOrdering().fit(X).order_]
-        GreedyGrouping().fit(OrderedNeighbors(30).fit(ordered).indices_)
-
-    record(
-        "set-up",
-        median_time(steps)[0],
-        median_time(lambda: gpboost_model(X, 0.5), 3)[0],
-        "exact neighbours",
-    )
-
-
-def compare_fits(name: str, data: Data, nu: float) -> None:
-    """Fit from default starts, and judge both estimates by one sharper likelihood."""
-    X, y = data
-    ours, gp = median_time(lambda: papers_method(noisy_matern(nu)).fit(X, y))
-    theirs, peer = median_time(
-        lambda: gpboost_model(X, nu).fit(y, np.ones((len(y), 1))), 3
-    )
-    noise, variance, length_scale = np.ravel(peer.get_cov_pars(format_pandas=False))[:3]
-    judge = papers_method(gp.kernel_, n_neighbors=100, optimizer=None).fit(X, y)
-    lead = judge.log_marginal_likelihood() - judge.log_marginal_likelihood(
-        np.log([variance, length_scale, noise])
-    )
-    scales = f"scales {gp.kernel_.k1.k2.length_scale:.3g} and {length_scale:.3g}"
-    record(f"fit, {name}", ours, theirs, f"{scales}; our lead {lead:+.2f}")
-
-
-def terrain_fit() -> None:
-    """A whole fit on 20,000 terrain points."""
-    compare_fits("terrain", terrain(20_000), 1.5)
-
-
-def modis_fit() -> None:
-    """A whole fit on 105,569 MODIS temperatures."""
-    compare_fits("MODIS", modis()[0], 0.5)
-
-
-def prediction() -> None:
-    """Pointwise mean and standard deviation of the MODIS test set, at one estimate."""
-    (X, y), (queries, truth) = modis()
-    gp, peer = papers_method(noisy_matern(0.5)).fit(X, y), gpboost_model(X, 0.5)
-    ours, (mean, _) = median_time(lambda: gp.predict(queries, return_std=True))
-    options = {"y": y - gp.intercept_, "cov_pars": np.exp(gp.kernel_.theta)[[2, 0, 1]]}
-    theirs, found = median_time(lambda: gpboost_predict(peer, queries, **options), 3)
-    peers = found["mu"] + gp.intercept_
-    errors = f"RMSE {rmse(mean, truth):.3f} and {rmse(peers, truth):.3f}"
-    record("prediction, MODIS", ours, theirs, errors)
-
-
-def exact_regressor() -> None:
-    """Whole fits beside scikit-learn's exact regressor."""
-    kernel, rows = ConstantKernel() * Matern(nu=1.5) + WhiteKernel(), []
-    for n in (100, 500, 2000, 4000):
-        X, y = simulate(uniform(n), noisy_matern(1.5, 0.2, 0.1))
-        ours, gp = median_time(partial(papers_method(kernel, mean="zero").fit, X, y))
-        measure = median_time if n <= 500 else timed
-        theirs, exact = measure(partial(GaussianProcessRegressor(kernel).fit, X, y))
-        judge = exact.log_marginal_likelihood
-        loss = judge() - judge(gp.kernel_.theta)
-        rows.append([n, ours, theirs, theirs / ours, f"{loss:.4f}"])
-    print_table(
-        ["n", "ours (s)", "exact (s)", "ratio", "exact log-likelihood lost"], rows
-    )
-
-
-def report() -> None:
-    """Tabulate and plot the comparisons with GPBoost."""
-    rows = [
-        [work, ours, theirs, theirs / ours, accuracy]
-        for work, ours, theirs, accuracy in RESULTS
-    ]
-    print()
-    print_table(
-        ["work", "ours (s)", "GPBoost (s)", "ratio", "accuracy, ours first"], rows
-    )
-    works, ours, theirs, _ = zip(*RESULTS[::-1], strict=True)
-    figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
-    ax.hlines(works, ours, theirs, color="0.8", zorder=0)
-    ax.plot(ours, works, "o", label="sklearn-vecchia")
-    ax.plot(theirs, works, "s", label="GPBoost")
-    for work, fast, slow in zip(works, ours, theirs, strict=True):
-        ax.annotate(
-            f"{slow / fast:.0f}x",
-            (np.sqrt(fast * slow), work),
-            (0, 3),
-            textcoords="offset points",
-            ha="center",
-        )
-    ax.set(xscale="log", xlabel="Time (s)", ymargin=0.1)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    save(figure, "speed")
+        times = ["Ours (s)", "Fastest peer", "Its time (s)", "Ratio"]
+        update("headline", ["Work", *times, "Measure", "Ours", "The peer's"], headline)
 
 
 if __name__ == "__main__":
-    run_studies(
-        [likelihood, setup, terrain_fit, modis_fit, prediction, exact_regressor]
+    parser = sized_parser(list(WORKS), repeats=3)
+    parser.add_argument(
+        "--peers",
+        nargs="*",
+        choices=COMMANDS,
+        default=list(COMMANDS),
+        help="to compare",
     )
-    if RESULTS:
-        report()
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=30,
+        help="seconds after which a peer is stopped, if another has been faster",
+    )
+    run_studies([beside_peers], parser)

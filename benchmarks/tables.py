@@ -3,7 +3,8 @@
 import os
 import tempfile
 import warnings
-from functools import cache, partial
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -15,55 +16,41 @@ from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import MaxMinOrdering
 
 from .common import (
-    gpboost_model,
+    Data,
+    median_time,
     noisy_matern,
     papers_method,
-    print_table,
     rmse,
-    run_studies,
     simulate,
     timed,
     uniform,
 )
-from .release import RELEASE_1, best_times, running
+from .defaults import smooth
+from .release import running
+from .report import publish, run_studies
 from .tasks import split
 
 MODELS = {
-    "paper": papers_method,
-    "default": Vecchia,
-    "boosting": partial(HistGradientBoostingRegressor, max_iter=500, random_state=0),
+    "Default": Vecchia,
+    "`approximation_tol=None`": papers_method,
+    "Boosting": partial(HistGradientBoostingRegressor, max_iter=500, random_state=0),
 }
-
-
-def fit_table(name: str, kind: str) -> tuple[float, float]:
-    """Return the seconds of a fit, and the test RMSE in standard deviations."""
-    warnings.simplefilter("ignore")
-    X, queries, y, truth = split(name)
-    seconds, model = timed(lambda: MODELS[kind]().fit(X, y))
-    return seconds, rmse(model.predict(queries), truth) / y.std()
 
 
 def tables() -> None:
     """Seconds and test RMSE over the std of y; the best of three turns each."""
+    warnings.simplefilter("ignore")
     rows = []
-    with running(None) as ours, running(RELEASE_1) as release:
-        sides = [(release, "paper"), *((ours, kind) for kind in MODELS)]
-        for name in ("kin40k", "protein", "california", "pol"):
-            turns = [
-                [run(fit_table, name, kind) for run, kind in sides] for _ in range(3)
-            ]
-            best = np.min(turns, axis=0)
-            cells = [f"{seconds:.2f}, {error:.4f}" for seconds, error in best]
-            rows.append([name, *cells, *(best[0, 0] / best[1:3, 0])])
-    header = [
-        "release 1",
-        "tol=None",
-        "default",
-        "boosting",
-        "None's gain",
-        "default's",
-    ]
-    print_table(["data", *header], rows)
+    for name in ("kin40k", "protein", "california", "pol"):
+        X, queries, y, truth = split(name)
+        models = [make() for make in MODELS.values()]
+        turns = [[timed(partial(m.fit, X, y))[0] for m in models] for _ in range(3)]
+        for kind, model, seconds in zip(
+            MODELS, models, np.min(turns, axis=0), strict=True
+        ):
+            error = rmse(model.predict(queries), truth) / y.std()
+            rows.append([name, *X.shape, kind, seconds, f"{error:.3f}"])
+    publish("tables", ["Data", "Rows", "Inputs", "Model", "Fit (s)", "Test RMSE"], rows)
 
 
 def response(X: np.ndarray) -> np.ndarray:
@@ -80,9 +67,7 @@ def many_inputs() -> None:
         return whole - timed(lambda: gp.log_marginal_likelihood(gp.kernel_.theta))[0]
 
     small, large = np.min([[set_up(10**5), set_up(10**6)] for _ in range(2)], axis=0)
-    print_table(
-        ["100,000 (s)", "1,000,000 (s)", "ratio"], [[small, large, large / small]]
-    )
+    publish("many_inputs", ["Rows", "Set-up (s)"], [[10**5, small], [10**6, large]])
 
 
 def rough_search() -> None:
@@ -90,12 +75,12 @@ def rough_search() -> None:
     X, queries, rows = uniform(10**5, 20), uniform(5000, 20, seed=1), []
     y = response(X) + np.random.default_rng(0).normal(0, 0.1, len(X))
     exact = {"ordering": MaxMinOrdering(), "neighbors": OrderedNeighbors()}
-    for name, steps in [("default", {}), ("exact", exact)]:
+    for name, steps in [("Default", {}), ("Exact", exact)]:
         seconds, gp = timed(partial(papers_method(**steps).fit, X, y))
         rows.append(
             [name, seconds, f"{rmse(gp.predict(queries), response(queries)):.4f}"]
         )
-    print_table(["steps", "fit (s)", "test RMSE"], rows)
+    publish("rough_search", ["Steps", "Fit (s)", "Test RMSE"], rows)
 
 
 def small_data() -> None:
@@ -112,74 +97,58 @@ def small_data() -> None:
         best = np.min(
             [[seconds(model, *data) for model in models] for _ in range(20)], axis=0
         )
-        rows.append([seed, *(1000 * best), *(best[2] / best[:2])])
-    header = ["default (ms)", "tol=None (ms)", "exact (ms)", "default's gain", "None's"]
-    print_table(["seed", *header], rows)
-
-
-@cache
-def _fitted(nu: float) -> Vecchia:
-    X = uniform(100_000)
-    y = np.sin(9 * X[:, 0]) + np.random.default_rng(1).normal(0, 0.3, len(X))
-    return papers_method(noisy_matern(nu, 0.1, 0.1), mean="zero", optimizer=None).fit(
-        X, y
+        rows.append([seed, *(1000 * best)])
+    publish(
+        "small_data",
+        ["Seed", "Default (ms)", "`approximation_tol=None` (ms)", "Exact (ms)"],
+        rows,
     )
 
 
-def one_likelihood(nu: float) -> tuple[float, float]:
-    """Return the seconds, and the value."""
-    gp = _fitted(nu)
-    return min(
-        timed(partial(gp.log_marginal_likelihood, gp.kernel_.theta)) for _ in range(3)
-    )
-
-
-def likelihood() -> None:
-    """One log-likelihood at 100,000 points, beside release 1 and GPBoost."""
-    rows = []
-    with running(None) as ours, running(RELEASE_1) as release:
-        for nu in (0.5, 1.5):
-            (new, value), (old, before) = best_times(
-                [ours, release], one_likelihood, nu, turns=20
-            )
-            peer, y = gpboost_model(uniform(100_000), nu), _fitted(nu).y_train_
-            call = partial(peer.neg_log_likelihood, np.array([0.1, 1.0, 0.1]), y)
-            theirs = min(timed(call)[0] for _ in range(3))
-            rows.append([nu, new, old / new, theirs / new, abs(value - before)])
-    print_table(
-        ["nu", "ours (s)", "over release 1", "over GPBoost", "change in value"], rows
-    )
+def exact_regressor() -> None:
+    """Whole default fits beside scikit-learn's exact regressor."""
+    kernel, rows = ConstantKernel() * Matern(nu=1.5) + WhiteKernel(), []
+    for n in (500, 2000, 4000):
+        X, y = simulate(uniform(n), noisy_matern(1.5, 0.2, 0.1))
+        ours, gp = median_time(partial(Vecchia(kernel, mean="zero").fit, X, y))
+        measure = median_time if n <= 500 else timed
+        theirs, exact = measure(partial(GaussianProcessRegressor(kernel).fit, X, y))
+        judge = exact.log_marginal_likelihood
+        loss = judge() - judge(gp.kernel_.theta)
+        rows.append([n, ours, theirs, theirs / ours, f"{loss:.4f}"])
+    header = ["Rows", "Ours (s)", "Exact (s)", "Ratio", "Exact log-likelihood lost"]
+    publish("exact_regressor", header, rows)
 
 
 def first_fit(X: np.ndarray, y: np.ndarray) -> float:
     """Time a default fit and a prediction."""
-    return timed(lambda: Vecchia().fit(X, y).predict(X[:100] + 0.01, return_std=True))[
-        0
-    ]
+    seconds, _ = timed(lambda: Vecchia().fit(X, y).predict(X[:100] + 0.01, True))
+    return seconds
 
 
 def first_call() -> None:
-    """A default fit and prediction with nothing compiled yet; the better of two turns."""
-    X, rough = simulate(uniform(5000))
-    smooth = np.sin(6 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, len(X))
+    """The first fit and prediction of a process, with an empty cache and then a full one."""
 
-    def cold(commit: str | None, y: np.ndarray) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            os.environ["NUMBA_CACHE_DIR"] = folder
-            try:
-                with running(commit) as run:
-                    return run(first_fit, X, y)
-            finally:
-                del os.environ["NUMBA_CACHE_DIR"]
+    def in_new_process(data: Data) -> float:
+        with running(None) as run:
+            return run(first_fit, *data)
 
+    cases = {
+        "200 rough rows": simulate(uniform(200)),
+        "5,000 rough rows": simulate(uniform(5000)),
+        "The README's example": smooth(20_000)[::2],
+    }
     rows = []
-    for name, y in [("rough", rough), ("smooth and noisy, so refined", smooth)]:
-        new, old = np.min(
-            [[cold(None, y), cold(RELEASE_1, y)] for _ in range(2)], axis=0
-        )
-        rows.append([name, new, old, new / old])
-    print_table(["data", "ours (s)", "release 1 (s)", "share"], rows)
+    for name, data in cases.items():
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            patch.dict(os.environ, NUMBA_CACHE_DIR=folder),
+        ):
+            rows.append([name, in_new_process(data), in_new_process(data)])
+    publish("first_call", ["Data", "First ever (s)", "In a later process (s)"], rows)
 
 
 if __name__ == "__main__":
-    run_studies([tables, many_inputs, rough_search, small_data, likelihood, first_call])
+    run_studies(
+        [tables, many_inputs, rough_search, small_data, exact_regressor, first_call]
+    )

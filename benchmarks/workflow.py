@@ -19,14 +19,15 @@ from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.diagnostics import leave_one_out
 from sklearn_vecchia.grids import predict_average, predict_grid
 
-from .common import noisy_matern, print_table, run_studies, timed, uniform
+from .common import noisy_matern, timed, uniform
 from .designs import DESIGNS, UNSEEN
+from .report import publish, run_studies
 
 N_ROWS, N_NEW, N_TURNS = 1_000_000, 1000, 2
 KERNELS = {
-    "rough": noisy_matern(0.5, 0.05, 0.05),
-    "smooth and noisy": noisy_matern(1.5, 0.1, 0.1),
-    "very smooth": RBF(0.4) + WhiteKernel(0.1),
+    "Rough": noisy_matern(0.5, 0.05, 0.05),
+    "Smooth and noisy": noisy_matern(1.5, 0.1, 0.1),
+    "Very smooth": RBF(0.4) + WhiteKernel(0.1),
 }
 
 
@@ -34,11 +35,6 @@ def _data(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """With a fixed kernel, the targets change no cost."""
     X = uniform(n, seed=seed)
     return X, np.sin(9 * X[:, 0]) + np.random.default_rng(seed).normal(0, 0.3, n)
-
-
-def _method(gp: Vecchia) -> str:
-    found = gp.approximation_
-    return f"{found.n_inducing} inducing" if found.n_inducing else found.solver
 
 
 def times() -> None:
@@ -55,20 +51,14 @@ def times() -> None:
             ]
             turns.append([timed(call)[0] for call in calls])
         fit, predict, left_out, update = np.min(turns, axis=0)
-        rows.append(
-            [
-                name,
-                _method(gp),
-                fit,
-                update,
-                update / fit,
-                predict,
-                left_out,
-                left_out / predict,
-            ]
-        )
-    header = ["fit", "1,000 more", "ratio", "n predictions", "leave one out", "ratio"]
-    print_table(["field", "method", *header], rows)
+        rows.append([name, gp.approximation_.method, fit, update, predict, left_out])
+    header = [
+        "Fit (s)",
+        "1,000 more rows (s)",
+        "A million predictions (s)",
+        "Leave one out (s)",
+    ]
+    publish("workflow_times", ["Field", "Method", *header], rows)
 
 
 def _rise(call: Callable[[], Any]) -> tuple[float, float]:
@@ -97,7 +87,7 @@ def _maps(name: str) -> list[Any]:
     predict_average(gp, cells[:9], groups[:9])
     return [
         name,
-        _method(gp),
+        gp.approximation_.method,
         *_rise(partial(predict_grid, gp, {"x0": axis, "x1": axis})),
         *_rise(partial(predict_average, gp, cells, groups)),
     ]
@@ -109,22 +99,26 @@ def memory() -> None:
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         rows = list(pool.map(_maps, KERNELS))
-    print_table(["field", "method", "grid (s)", "GB", "averages (s)", "GB"], rows)
+    publish(
+        "workflow_memory",
+        ["Field", "Method", "Grid (s)", "Grid (GB)", "Averages (s)", "Averages (GB)"],
+        rows,
+    )
 
 
 def _ratios(
     found: Any, mean: np.ndarray, variance: np.ndarray, noise: Any = 0.0
 ) -> list[Any]:
-    """Give the latent RMSE over the exact one, and the range of the stds' ratios."""
+    """Give the latent RMSE over the exact one, and the least and most ratio of stds."""
     ratios = found[1][:, 0] / np.sqrt(variance + noise)
     error = np.sqrt(1 + np.mean((found[0] - mean) ** 2) / variance.mean())
-    return [f"{error:.3f}", f"{ratios.min():.3f} to {ratios.max():.3f}"]
+    return [error, ratios.min(), ratios.max()]
 
 
 def exactness() -> None:
     """Beside dense algebra, on 6,000 rows; the last 300 come by partial_fit."""
     warnings.simplefilter("ignore")
-    rows = []
+    by_design = []
     for design in DESIGNS + UNSEEN:
         rng = np.random.default_rng(0)
         X, queries, kernel = design(rng, 6000)
@@ -146,32 +140,33 @@ def exactness() -> None:
         gp = Vecchia(kernel, optimizer=None, mean="zero")
         grown = clone(gp).fit(X[:-300], Y[:-300]).partial_fit(X[-300:], Y[-300:])
         gp.fit(X, Y)
-        rows.append(
+        left_out = Y - precision @ Y * totals[:, None], totals - noise, noise
+        averages = shares @ mean, (shares @ covariance @ shares.T).diagonal()
+        updated, whole = (
+            own.predict(queries, True, include_noise=False) for own in (grown, gp)
+        )
+        by_design.append(
             [
-                design.__name__,
-                *_ratios(
-                    leave_one_out(gp),
-                    Y - precision @ Y * totals[:, None],
-                    totals - noise,
-                    noise,
-                ),
-                *_ratios(
-                    predict_average(gp, queries, groups),
-                    shares @ mean,
-                    (shares @ covariance @ shares.T).diagonal(),
-                ),
-                *(
-                    _ratios(
-                        own.predict(queries, True, include_noise=False),
-                        mean,
-                        covariance.diagonal(),
-                    )[0]
-                    for own in (grown, gp)
-                ),
+                _ratios(leave_one_out(gp), *left_out),
+                _ratios(predict_average(gp, queries, groups), *averages),
+                _ratios(updated, mean, covariance.diagonal()),
+                _ratios(whole, mean, covariance.diagonal()),
             ]
         )
-    print_table(
-        ["design", "left out", "stds", "averages", "stds", "updated", "one fit"], rows
+    calls = [
+        "`leave_one_out`",
+        "`predict_average`, of 50 cells",
+        "`predict`, after `partial_fit` of the last 300 rows",
+        "`predict`, after one fit",
+    ]
+    errors, least, most = np.transpose(by_design)  # each by call and design
+    worst = np.c_[errors.max(axis=1), least.min(axis=1), most.max(axis=1)]
+    rows = [
+        [call, *(f"{x:.3f}" for x in row)]
+        for call, row in zip(calls, worst, strict=True)
+    ]
+    publish(
+        "workflow_accuracy", ["Call", "Largest error", "Least std", "Most std"], rows
     )
 
 

@@ -1,4 +1,4 @@
-from ..common import run_studies
+from ..report import run_studies
 from .divergence import divergence, higher_dimensions, rivals, scattered
 from .estimation import efficiency, jason3
 from .structure import table_1, timing

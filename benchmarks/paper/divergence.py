@@ -13,7 +13,8 @@ from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia.diagnostics import kl_divergence
 from sklearn_vecchia.grouping import GreedyGrouping
 
-from ..common import median_time, print_table, save, uniform
+from ..common import median_time, uniform
+from ..report import publish, publish_figure
 from .rivals import Exact, independent_blocks, spde, tapering
 from .settings import MODELS, ORDERINGS, RandomTies, approximation, grid, matern
 
@@ -108,8 +109,12 @@ def divergence() -> None:
     figure.legend(
         legend.values(), legend.keys(), loc="outside right center", frameon=False
     )
-    print_table(["nu", "range", *ORDERINGS, "default, 30", "default, 60"], rows)
-    save(figure, "paper_divergence")
+    publish(
+        "paper_divergence",
+        ["nu", "Range", *ORDERINGS, "Default, 30", "Default, 60"],
+        rows,
+    )
+    publish_figure("paper_divergence", figure)
 
     rows, owners = [], GreedyGrouping(candidates="owners")
     for (range_, count), published in PUBLISHED_GAINS.items():
@@ -119,8 +124,9 @@ def divergence() -> None:
         )
         default = measure("coordinate", count, False) / measure("maxmin", count, True)
         rows.append([range_, count, published, papers, default])
-    print_table(
-        ["range", "m", "paper's gain", "ours, with the paper's steps", "our default"],
+    publish(
+        "paper_gains",
+        ["Range", "m", "The paper", "Ours, with its steps", "Our default"],
         rows,
     )
 
@@ -148,25 +154,26 @@ def rivals() -> None:
                         time / seconds,
                     ]
                 )
-    print_table(
+    publish(
+        "paper_rivals",
         [
             "nu",
-            "range",
-            "rival",
-            "KL",
-            "over the paper's steps",
-            "over our default",
-            "time over ours",
+            "Range",
+            "Rival",
+            "Divergence",
+            "Over the paper's steps",
+            "Over our default",
+            "Time over ours",
         ],
         rows,
     )
 
 
-def ungrouped_and_grouped(measure: Callable[..., float]) -> list[str]:
-    """Make a table cell for each ordering, with 30 neighbours."""
+def ungrouped_and_grouped(measure: Callable[..., float], *model: Any) -> list[Any]:
+    """Make two rows, with a cell for each ordering with 30 neighbours."""
     return [
-        f"{measure(ordering, 30, False):.3g} / {measure(ordering, 30, True):.3g}"
-        for ordering in ORDERINGS
+        [*model, answer, *(measure(ordering, 30, grouping) for ordering in ORDERINGS)]
+        for answer, grouping in [("no", False), ("yes", True)]
     ]
 
 
@@ -190,14 +197,14 @@ def higher_dimensions() -> None:
         ax.set(title=f"{n_dimensions} dimensions, range {range_}")
         ax.set_xticks(counts, map(str, counts))
         ax.set_xticks([], minor=True)
-        rows.append([n_dimensions, range_, *ungrouped_and_grouped(measure)])
+        rows += ungrouped_and_grouped(measure, n_dimensions, range_)
     figure.supxlabel("Neighbours, ungrouped")
     figure.supylabel("KL divergence (nats)")
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside right center", frameon=False
     )
-    print_table(["dimensions", "range", *ORDERINGS], rows)
-    save(figure, "paper_dimensions")
+    publish("paper_dimensions", ["Dimensions", "Range", "Grouped", *ORDERINGS], rows)
+    publish_figure("paper_dimensions", figure)
 
 
 def scattered() -> None:
@@ -205,5 +212,5 @@ def scattered() -> None:
     rows = []
     for n_dimensions, nu in product((2, 3, 4), (0.5, 1.5)):
         measure = Divergences(matern(nu, 0.2), uniform(6400, n_dimensions)).of
-        rows.append([n_dimensions, nu, *ungrouped_and_grouped(measure)])
-    print_table(["dimensions", "nu", *ORDERINGS], rows)
+        rows += ungrouped_and_grouped(measure, n_dimensions, nu)
+    publish("paper_scattered", ["Dimensions", "nu", "Grouped", *ORDERINGS], rows)

@@ -11,7 +11,8 @@ from sklearn_vecchia.kernels import Matern, SpaceTimeMatern
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import CoordinateOrdering, MaxMinOrdering
 
-from ..common import fetched, print_table, save
+from ..common import fetched
+from ..report import publish, publish_figure
 from .settings import ORDERINGS, approximation, grid
 
 
@@ -56,8 +57,9 @@ def efficiency() -> None:
         ]
     )
     parameters = ["variance", "range", "smoothness"]
-    print_table(
-        ["approximation", *parameters],
+    publish(
+        "paper_efficiency",
+        ["Approximation", *map(str.capitalize, parameters)],
         [
             [name, *(f"{value:.1f}%" for value in row)]
             for name, row in zip(names, found, strict=True)
@@ -69,7 +71,7 @@ def efficiency() -> None:
     ax.set_xlabel("Relative efficiency (%)")
     ax.grid(axis="y", color="0.9")
     ax.legend()
-    save(figure, "paper_efficiency")
+    publish_figure("paper_efficiency", figure)
 
 
 def in_the_papers_terms(kernel: Kernel) -> list[float]:
@@ -128,15 +130,9 @@ def jason3() -> None:
         loc="outside right center",
         frameon=False,
     )
-    print_table(
-        [
-            "ordering",
-            "largest change from 10",
-            "30",
-            "50",
-            "80",
-            *(f"{name} at 100" for name in names),
-        ],
+    publish(
+        "paper_jason3",
+        ["Ordering", *(f"m = {count}" for count in (10, 30, 50, 80)), *names],
         rows,
     )
-    save(figure, "paper_jason3")
+    publish_figure("paper_jason3", figure)

@@ -10,7 +10,8 @@ from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import ApproximateMaxMinOrdering, MaxMinOrdering
 
-from ..common import median_time, print_table, save
+from ..common import median_time
+from ..report import publish, publish_figure
 from .settings import RandomTies, approximation, grid, matern
 
 # Blocks; mean and largest block; mean and largest conditioning set.
@@ -27,32 +28,24 @@ PUBLISHED = {
 
 
 def table_1() -> None:
-    """Blocks on the 80 x 80 grid by owners (the paper's in brackets), and by default."""
+    """Blocks on the 80 x 80 grid by owners, beside the paper's, and by default."""
 
     def statistics(*choices: object) -> list[float]:
-        return list(
-            group_statistics(approximation(matern(0.5, 1.0), *choices), grid()).values()
-        )
+        gp = approximation(matern(0.5, 1.0), *choices)
+        return [round(value) for value in group_statistics(gp, grid()).values()]
 
-    header = [
-        "ordering",
-        "m",
-        "blocks",
-        "mean size",
-        "largest",
-        "mean set",
-        "largest set",
-    ]
+    header = ["Blocks", "Mean size", "Largest", "Mean set", "Largest set"]
     rows, owners = [], GreedyGrouping(candidates="owners")
     for key, published in PUBLISHED.items():
-        pairs = zip(statistics(*key, owners, RandomTies()), published, strict=True)
-        cells = [f"{ours:.0f} ({theirs:.0f})" for ours, theirs in pairs]
-        rows.append([*key, *cells, statistics(*key, owners)[0]])
-    print_table([*header, "blocks, with our ties"], rows)
+        rows.append([*key, "The paper", *map(round, published)])
+        rows.append([*key, "Its steps", *statistics(*key, owners, RandomTies())])
+        rows.append([*key, "Its steps, our ties", *statistics(*key, owners)])
+    publish("paper_groups", ["Ordering", "m", "Source", *header], rows)
     keys = [
         (ordering.removeprefix("approximate_"), count) for ordering, count in PUBLISHED
     ]
-    print_table(header, [[*key, *statistics(*key, True)] for key in keys])
+    rows = [[*key, *statistics(*key, True)] for key in keys]
+    publish("paper_default_groups", ["Ordering", "m", *header], rows)
 
 
 def stage_times(X: np.ndarray, count: int) -> dict[str, float]:
@@ -94,5 +87,9 @@ def timing() -> None:
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
     )
-    print_table(["m, at 99,856 points", *times[0]], rows)
-    save(figure, "paper_timing")
+    publish(
+        "paper_timing",
+        ["m", *(f"{stage.capitalize()} (s)" for stage in times[0])],
+        rows,
+    )
+    publish_figure("paper_timing", figure)
