@@ -174,7 +174,7 @@ def workloads(rows: Sequence[str], repeats: int, shrink: int, beside: Any) -> No
             ours, *others = map(_best, zip(*turns, strict=True))
             print(f"{name}: {ours.seconds:.3g} s", flush=True)
             times = [ours.fit_seconds, ours.predict_seconds]
-            verdict = [f"{ours.loss:.4g}", ours.method, ours.warnings or "none"]
+            verdict = [f"{ours.loss:,.5g}", ours.method, ours.warnings or "none"]
             table.append([f"`{name}`", *data[0].shape, *times, *verdict])
             if others:
                 comparisons[name] = ours, others[0]

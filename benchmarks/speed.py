@@ -218,10 +218,14 @@ def compare(
         sides[DEFAULT](None)
     with ExitStack() as stack:
         for peer in PEERS_BY_TASK[work.task]:
-            if peer in peers:
+            if peer not in peers:
+                continue
+            try:
                 sides[peer] = stack.enter_context(
                     started(peer, work.task, **work.tables())
                 )
+            except ChildProcessError as error:
+                print(f"{peer} failed to start. {error}")
         return race(sides, repeats, patience)
 
 
