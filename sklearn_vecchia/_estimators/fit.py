@@ -26,6 +26,7 @@ from .._fitting.sizing import is_unsized, with_bases_sized
 from .._fitting.stages import Fitter, Stage
 from .._fitting.starts import default_kernel
 from .._fitting.watching import Watcher
+from .._fitting.working import is_small_table, starts_from_working_responses
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
@@ -318,6 +319,10 @@ class Settings:
                     fitter,
                     starts=lambda given: estimated_on_subset(fitter, pilot(given)),
                 )
+        if not is_gaussian and not terms and is_small_table(dataset, start):
+            return replace(
+                fitter, starts=partial(starts_from_working_responses, fitter)
+            )
         if not is_gaussian:
             return fitter
         is_small = len(dataset) <= ALWAYS_DENSE_ROWS and len(self.counts) == 1

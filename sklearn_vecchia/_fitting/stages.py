@@ -47,6 +47,10 @@ _WORTH_A_STALE_STEP = 1e-3
 _MOST_REFRESHES, _PILOT_REFRESHES = 8, 4  # lest two structures take turns for ever
 _PILOT_ITERATIONS = 35  # a third of the default `max_iter`
 _SPARE_STEPS = 6  # make small data converge as tightly as in scikit-learn
+FEW_COLUMNS = 3  # among which nearest neighbours screen well
+# Among more, a latent field's likelihood errs at least as much as on so many rows. With 150
+# rows and 20 inputs, choosing the neighbours again moved it by 0.1 to 2 units.
+_LATENT_ERROR_ROWS = 2000
 _DISTINCT_OPTIMA = 10  # thresholds apart, since each stops about one below its top
 
 # Chooses a structure for the data, given a kernel, a number of neighbours and any
@@ -165,7 +169,7 @@ class Fitter:
         most_refreshes = _MOST_REFRESHES if self.thinning is None else _PILOT_REFRESHES
         max_iter = min(self.max_iter, self.rough_iterations or self.max_iter)
         n_iter = n_refreshes = 0
-        scoring = self._scoring()
+        scoring = Scoring(self._space)
         while True:
             kernel = self._kernel_at(starts[0])
             solver = solver or self.build(self.dataset, kernel, count, near)
@@ -191,7 +195,7 @@ class Fitter:
         theta = stage.parameters.theta
         result = self._maximise(
             solver,
-            self._scoring(),
+            Scoring(self._space),
             [theta, *with_field_restored(stage.parameters, self.long_start)],
             self.max_iter - stage.n_iter,
             is_final=True,
@@ -235,12 +239,13 @@ class Fitter:
 
     def _threshold(self, is_exact: bool) -> float:
         n_rows, n_theta = len(self.dataset), len(self.parameters)
+        if self.dataset.family is not None and self.dataset.n_columns > FEW_COLUMNS:
+            n_rows = max(n_rows, _LATENT_ERROR_ROWS)
         return stopping_threshold(self.tol, n_rows, n_theta, is_exact, self.thinning)
 
-    def _scoring(self) -> Scoring:
-        is_precise = self.thinning is None and self.tol < IMMATERIAL_GAIN
-        is_small = len(self.dataset) <= DENSE_ROWS
-        return Scoring(self._space, _SPARE_STEPS if is_precise and is_small else 0)
+    def _n_spare(self, threshold: float) -> int:
+        is_precise = threshold == self.tol < IMMATERIAL_GAIN
+        return _SPARE_STEPS if is_precise and len(self.dataset) <= DENSE_ROWS else 0
 
     def _first_stage(self, count: int, given: Floats) -> tuple[Stage, Solver]:
         if callable(self.optimizer):
@@ -281,6 +286,7 @@ class Fitter:
             threshold = self._threshold(solver.is_exact)
             if not is_scoring:
                 return lbfgs(evaluate, theta, space, threshold, max_iter)
+            scoring.n_spare = self._n_spare(threshold)
             return scoring.maximise(evaluate, theta, threshold, max_iter, may_continue)
 
         is_scoring = self.optimizer == "fisher_scoring"

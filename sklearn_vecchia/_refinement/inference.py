@@ -22,6 +22,9 @@ _LAPLACES_SHARE = (
 # Beyond this excess error, Laplace's estimate may be no use even as a start. With rare
 # events it has a huge variance at a tiny scale, where no likelihood has a gradient.
 _USELESS = 1.0
+# With fewer, sweeps take the variance up a flat ridge, to a field that separates the rows.
+# On six tables of 60 to 150 labels, that raised the test log loss by 4% to 16%.
+_ROWS_PER_PARAMETER = 15
 _CURES = {
     "chosen": "Set inference='auto', or raise approximation_tol.",
     "forced": (
@@ -52,6 +55,12 @@ def refit_with(
         if inference == "auto" and excess <= _LAPLACES_SHARE * tolerance:
             return replace(chooser, inference_excess=excess).refit(fitter, stage)
         with suppress(np.linalg.LinAlgError):
+            if (
+                inference == "auto"
+                and excess <= _USELESS
+                and _may_overfit(chooser, stage)
+            ):
+                return _propagated_at(chooser, stage)
             return _propagated(chooser, fitter, stage, excess)
 
     stage, refinement = chooser.refit(fitter, stage)
@@ -69,6 +78,18 @@ def refit_with(
         )
         refinement = refinement._replace(complaint=complaint)
     return stage, refinement
+
+
+def _may_overfit(chooser: Chooser, stage: Stage) -> bool:
+    return len(chooser.first.dataset) < _ROWS_PER_PARAMETER * len(stage.parameters)
+
+
+def _propagated_at(chooser: Chooser, stage: Stage) -> tuple[Stage, Refinement]:
+    """Keep Laplace's estimate, and sweep only for the posterior."""
+    first = propagating(chooser.first, stage.kernel, stage.evaluation)
+    chooser = replace(chooser, first=first)
+    refinement = chooser.settle(stage.parameters, stage.evaluation, None)
+    return replace(stage, evaluation=refinement.evaluation), refinement
 
 
 def _propagated(

@@ -2,17 +2,27 @@
 
 import numpy as np
 import pytest
-from helpers import Classifier, Vecchia, field, fixed, noisy_matern, refined
+from helpers import (
+    Classifier,
+    Generalized,
+    Vecchia,
+    field,
+    fixed,
+    noisy_matern,
+    refined,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.metrics import log_loss
 
 from sklearn_vecchia._covariance.geometry import Metric
-from sklearn_vecchia._fitting import stages
+from sklearn_vecchia._fitting import stages, working
 from sklearn_vecchia._fitting.optimiser.quadratic import best_step
 from sklearn_vecchia._model.dataset import Dataset
 from sklearn_vecchia._model.parameters import Parameters
@@ -76,6 +86,34 @@ def test_three_inputs_are_found_among_twenty(seed):
     y = np.sin(2 * X[:, 0]) * X[:, 1] + X[:, 2] ** 2
     told = Vecchia().fit(X[:, :3], y).log_marginal_likelihood()
     assert Vecchia().fit(X, y).log_marginal_likelihood() > told - 1
+
+
+def test_the_inputs_of_a_small_table_of_labels_are_found_without_overfitting():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(1120, 10))
+    chances = expit(2 * X[:, 0] - 2 * X[:, 1] * X[:, 2])
+    y = rng.random(len(X)) < chances
+    gp = Classifier().fit(X[:120], y[:120])
+    with pytest.warns(match="Laplace's approximation raises"):
+        laplace = Classifier(inference="laplace").fit(X[:120], y[:120])
+    assert set(np.argsort(gp.kernel_.k2.length_scale)[:3]) == {0, 1, 2}
+    assert gp.approximation_.inference == "ep"
+    assert gp.kernel_.k1.constant_value < 2 * laplace.kernel_.k1.constant_value
+    loss = log_loss(y[120:], gp.predict_proba(X[120:]))
+    assert loss < 1.25 * log_loss(y[120:], chances[120:])
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "gamma"])
+def test_working_responses_start_as_well_as_laplaces_pilot(
+    likelihood, rng, monkeypatch
+):
+    X = rng.normal(size=(80, 4))
+    y = rng.poisson(np.exp(1.5 + np.sin(2 * X[:, 0])) * rng.gamma(8, 1 / 8, 80))
+    gp = Generalized(likelihood=likelihood, inference="laplace")
+    y = y + 0.5 * (likelihood == "gamma")
+    value = gp.fit(X, y).log_marginal_likelihood_value_
+    monkeypatch.setattr(working, "_MOST_ROWS", 0)
+    assert value > gp.fit(X, y).log_marginal_likelihood_value_ - 0.5
 
 
 def test_a_short_scale_on_one_input_is_found_in_the_noise(rng):
