@@ -1,25 +1,21 @@
 """The posterior precision of a latent Vecchia field under diagonal weights."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .._backends import THREADS, collect, spans
-from .._compiled.algebra.incomplete import (
-    differentiate_log_determinant,
-    factor_incompletely,
-)
+from .._compiled.algebra import incomplete
 from .._compiled.jit import Flags, Floats, Integers
-from .._compiled.vectors.emitter import LANES
+from .._compiled.vectors.emitter import LANES, QUAD_LANES
 from .._compiled.vectors.operations import aligned_zeros
+from .parts import Parts
 from .sparse import Recursion, SparseRows
 
-_ROWS_PER_CALL = 2**16
-_MOST_STEPS = 200
+MOST_STEPS = 200
 _CALIBRATION_TOLERANCE = 0.02  # a variance is of second order in it
-_PANEL_WIDTH = 32  # columns: each thread holds five copies of its panel
 
 
 class NotConvergedError(ArithmeticError):
@@ -28,40 +24,35 @@ class NotConvergedError(ArithmeticError):
 
 @dataclass(frozen=True)
 class Precision:
-    """W = L'L + D, with V'V close to it. D holds noise precisions, or any other weights."""
+    """W = L'L + D, with V'V close to it. D holds noise precisions, or any other weights.
+
+    The V of a similar precision serves as well for solving, but for nothing else.
+    """
 
     prior: SparseRows  # L
     weights: Floats  # D
     factor: SparseRows  # V
     is_guarded: Flags  # the rows whose remainder was dropped, to keep a pivot positive
-    distribution: Recursion  # whose precision is V'V
+    parts: Parts
 
     @classmethod
-    def of(cls, prior: SparseRows, weights: Floats) -> Self:
+    def of(cls, prior: SparseRows, weights: Floats, parts: Parts | None = None) -> Self:
+        parts = parts or Parts((len(weights),))
         factor = prior._replace(entries=np.zeros(len(prior.entries)))
-        is_guarded, spread = np.empty(len(weights), bool), np.zeros((len(weights), 2))
-        for span in reversed(spans(len(weights), _ROWS_PER_CALL)):
-            factor_incompletely(
-                *prior,
-                weights,
-                factor.entries,
-                is_guarded,
-                spread,
-                span.start,
-                span.stop,
-            )
-        return cls(prior, weights, factor, is_guarded, Recursion.of_factor(factor))
+        precision = cls(prior, weights, factor, np.empty(len(weights), bool), parts)
+        spreads = [np.zeros((len(weights), 2)) for _ in range(parts.n_lanes)]
+        parts.backwards(
+            lambda lane, *rest: incomplete.factor_incompletely(
+                precision._matrices, precision.is_guarded, spreads[lane], *rest
+            ),
+            factor.entries[: prior.starts[parts.n_shared]],
+        )
+        return precision
 
-    @classmethod
-    def preconditioned_by(
-        cls, distribution: Recursion, prior: SparseRows, weights: Floats
-    ) -> Self:
-        """Borrow the `distribution` of a similar precision. The result can only solve."""
-        return cls(prior, weights, prior, np.empty(0, bool), distribution)
-
-    def for_solving(self) -> Self:
-        """Free the factor, which only the determinant needs."""
-        return replace(self, factor=self.prior)
+    @cached_property
+    def distribution(self) -> Recursion:
+        """The one whose precision is V'V."""
+        return Recursion.of_factor(self.factor)
 
     def log_determinant(self) -> float:
         """Return log det V'V - log det L'L."""
@@ -71,50 +62,87 @@ class Precision:
         )
 
     def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
-        """Differentiate `log_determinant` by the entries of L, and by the weights."""
+        """Differentiate half of `log_determinant` by the entries of L, and by D."""
         by_remainder, by_prior = (np.empty(len(self.prior.entries)) for _ in range(2))
-        by_weights, spread = (
-            np.empty(len(self.weights)),
-            np.zeros((len(self.weights), 4)),
-        )
-        for span in spans(len(self.weights), _ROWS_PER_CALL):
-            differentiate_log_determinant(
-                *self.prior,
-                self.factor.entries,
-                self.is_guarded,
-                by_remainder,
-                by_prior,
-                by_weights,
-                spread,
-                span.start,
-                span.stop,
+        by_weights = np.empty(len(self.weights))
+        spreads = [self._quads() for _ in range(self.parts.n_lanes)]
+        arguments = self._matrices, self.is_guarded, by_remainder, by_prior, by_weights
+        self.parts.forwards(
+            lambda lane, *run: incomplete.differentiate_log_determinant(
+                *arguments, spreads[lane], *run
             )
-        by_prior[self.prior.last] -= 2 / self.prior.entries[self.prior.last]
+        )
         return self.prior._replace(entries=by_prior), by_weights
 
     def solve(
-        self, right: Floats, tolerance: float = 1e-6, most_steps: int = _MOST_STEPS
+        self,
+        right: Floats,
+        tolerance: float = 1e-6,
+        most_steps: int = MOST_STEPS,
+        start: Floats | None = None,
     ) -> Floats:
-        """Solve W x = right, for each column, by conjugate gradients."""
-        if right.shape[1] <= _PANEL_WIDTH:
-            return self._solve_panel(right, tolerance, most_steps)
-        solution = self.distribution.blank(right.shape[1])
+        """Solve W x = right for padded columns, cutting the error of `start` by a factor."""
 
-        def solve_some(span: slice) -> None:
-            solution[:, span] = self._solve_panel(right[:, span], tolerance, most_steps)
+        def solved(span: slice) -> Floats:
+            guess = None if start is None else start[:, span]
+            return self._solve_quad(right[:, span], guess, tolerance, most_steps)
 
-        collect(THREADS, solve_some, spans(right.shape[1], _PANEL_WIDTH))
+        if right.shape[1] == QUAD_LANES:
+            return solved(slice(None))
+        solution = aligned_zeros(*right.shape)
+
+        def fill(span: slice) -> None:
+            solution[:, span] = solved(span)
+
+        collect(THREADS, fill, spans(right.shape[1], QUAD_LANES))
         return solution
 
-    def _solve_panel(self, right: Floats, tolerance: float, most_steps: int) -> Floats:
-        def times(direction: Floats) -> Floats:
-            weighted = direction * self.weights[:, None]
-            return self.prior.transposed_times(
-                self.prior.times(direction), plus=weighted
-            )
+    def _solve_quad(
+        self, right: Floats, start: Floats | None, tolerance: float, most_steps: int
+    ) -> Floats:
+        """Run conjugate gradients. The first step goes from zero to `start`."""
+        state = incomplete.Iterate(*(self._quads() for _ in incomplete.Iterate._fields))
+        np.negative(right, out=state.pending)
+        if start is not None:
+            state.direction[:] = start
+            self.prior.times(state.direction, plus=state.innovations)
+        size, momentum = self._advance(state, np.ones(QUAD_LANES)), np.zeros(QUAD_LANES)
+        enough = size * tolerance**2
+        for _ in range(most_steps):
+            if not np.isfinite(size).all():
+                break
+            if not (is_open := size > enough).any():
+                return state.solution
+            lengths = ratio_where(size, self._turn(state, momentum), is_open)
+            previous, size = size, self._advance(state, lengths)
+            momentum = ratio_where(size, previous, is_open)
+        raise NotConvergedError
 
-        precondition = self.distribution.covariance_times
-        return conjugate_gradients(times, precondition, right, tolerance, most_steps)
+    def _turn(self, state: incomplete.Iterate, momentum: Floats) -> Floats:
+        curvatures = np.zeros((self.parts.n_lanes, QUAD_LANES))
+        self.parts.forwards(
+            lambda lane, *run: incomplete.turn(
+                self._matrices, state, momentum, curvatures[lane], *run
+            )
+        )
+        return curvatures.sum(axis=0)
+
+    def _advance(self, state: incomplete.Iterate, lengths: Floats) -> Floats:
+        sizes = np.zeros((self.parts.n_lanes, QUAD_LANES))
+        self.parts.backwards(
+            lambda lane, *rest: incomplete.advance(
+                self._matrices, state, lengths, sizes[lane], *rest
+            ),
+            state.pending[: self.parts.n_shared],
+        )
+        return sizes.sum(axis=0)
+
+    @property
+    def _matrices(self) -> incomplete.Matrices:
+        return incomplete.Matrices(*self.prior, self.factor.entries, self.weights)
+
+    def _quads(self) -> Floats:
+        return aligned_zeros(len(self.weights), QUAD_LANES)
 
     def calibrated_distribution(self, nodes: Integers) -> tuple[Recursion, float]:
         """Scale `distribution` to have about the exact variances, at a few nodes.
@@ -125,13 +153,11 @@ class Precision:
         positions = (
             np.geomspace(min(LANES, len(nodes)), len(nodes), LANES).astype(int) - 1
         )
-        nodes, lanes, units = (
-            nodes[positions],
-            np.arange(LANES),
-            self.distribution.blank(LANES),
-        )
+        nodes, lanes = nodes[positions], np.arange(LANES)
+        units = aligned_zeros(len(self.weights), LANES)
         units[nodes, lanes] = 1.0
         exact = self.solve(units, _CALIBRATION_TOLERANCE)[nodes, lanes]
+        del units
         ratios = np.sqrt(
             exact / self.distribution.variances(nodes[:, None], np.ones((LANES, 1)))
         )
@@ -142,39 +168,6 @@ class Precision:
         ), float(error)
 
 
-def conjugate_gradients(
-    times: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
-    right: Floats,
-    tolerance: float,
-    most_steps: int = _MOST_STEPS,
-) -> Floats:
-    """Solve ``times(x) = right`` for each column. `precondition` may work in place."""
-    solution, residual = aligned_zeros(*right.shape), right.copy()
-    direction = precondition(residual.copy())
-    size = _by_column(residual, direction)
-    enough = size * tolerance**2
-    for _ in range(most_steps):
-        if not np.isfinite(size).all():
-            break
-        if not (is_open := size > enough).any():
-            return solution
-        image = times(direction)
-        step = _ratio(size, _by_column(direction, image), is_open)
-        solution += step * direction
-        image *= step
-        residual -= image
-        image[:] = residual
-        improved = precondition(image)
-        previous, size = size, _by_column(residual, improved)
-        direction *= _ratio(size, previous, is_open)
-        direction += improved
-    raise NotConvergedError
-
-
-def _by_column(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ij,ij->j", left, right)
-
-
-def _ratio(numerators: Floats, denominators: Floats, where: Flags) -> Floats:
+def ratio_where(numerators: Floats, denominators: Floats, where: Flags) -> Floats:
+    """Divide, and leave zeros elsewhere."""
     return np.divide(numerators, denominators, out=np.zeros(len(where)), where=where)

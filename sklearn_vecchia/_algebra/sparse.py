@@ -13,16 +13,16 @@ from .._compiled.jit import Floats, Integers
 from .._compiled.spatial.graph import schedule
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .._compiled.vectors.tiles import TILE_SIZE
-from .dense import widened
+from .narrow import stacked
 
 # A node has thousands of ancestors, and nearly all count for less than this.
 NEGLIGIBLE_WEIGHT = 1e-6
 _ROWS_PER_CALL = 2**16
-_WORK_PER_CHUNK = 2**22
+_WORK_PER_CHUNK = 2**21
 
 
 class SparseRows(NamedTuple):
-    """A sparse matrix. The dense ones that it meets have rows of whole vectors."""
+    """A sparse matrix. The dense ones that it meets are padded, as `narrow` says."""
 
     starts: Integers
     columns: Integers
@@ -75,7 +75,7 @@ class SparseRows(NamedTuple):
         return target
 
     def times_vector(self, vector: Floats) -> Floats:
-        return self.times(widened(vector[:, None]))[:, 0]
+        return self.times(stacked(vector))[:, 0]
 
     def dense(self, n_columns: int) -> Floats:
         """Fill in the zeros. No row may repeat a column."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._algebra.dense import widened
+from .._algebra.narrow import stacked
 from .._algebra.precision import NotConvergedError
 from .._compiled.jit import Floats
 from .._covariance.lowering import added_noise, lower
@@ -105,7 +105,7 @@ class GaussianSolver(CombinedSolver):
                 core = self._core(prior, share)
                 if is_well_conditioned(core) or share > _LARGEST_RAISED_SHARE:
                     system = System.of(core)
-                    smoothed, whitened = system.whiten(widened(prior.data.values))
+                    smoothed, whitened = system.whiten(stacked(prior.data.values))
                     break
             except (NotConvergedError, np.linalg.LinAlgError):
                 if share > _LARGEST_RAISED_SHARE:

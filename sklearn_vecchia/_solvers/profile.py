@@ -11,12 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algebra.dense import widened
+from .._algebra.narrow import combinations
 from .._compiled.algebra.blocks import FAILED
 from .._compiled.algebra.likelihood import NUGGET
 from .._compiled.jit import Floats
 from .._covariance.lowering import LoweredKernel
-from .._input.basis import multiply
 from .._model.dataset import Dataset
 from .interface import Evaluation
 from .posterior import MeanEstimate
@@ -112,12 +111,12 @@ def contrasts(dataset: Dataset, mean: MeanEstimate, values: Floats) -> Floats:
 
     They are the residuals and, for REML, the design scaled by the coefficients' errors.
     """
-    n_terms, n_targets = mean.weights.shape
-    columns = mean.removed_from(values)[:, n_terms:]
+    n_targets = mean.weights.shape[1]
+    coefficients = np.vstack([-mean.weights, np.eye(n_targets)])
     if dataset.is_restricted:
-        scaled = multiply(values[:, :n_terms], np.sqrt(n_targets) * mean.root())
-        columns = np.hstack([columns, scaled])
-    return widened(columns)
+        scaled = np.pad(np.sqrt(n_targets) * mean.root(), [(0, n_targets), (0, 0)])
+        coefficients = np.hstack([coefficients, scaled])
+    return combinations(values, coefficients)
 
 
 def _profile(

@@ -1,15 +1,19 @@
 """Dense and sparse algebra, against NumPy."""
 
 import numpy as np
+import pytest
 from helpers import dense_factor, differences, noisy_matern
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from sklearn_vecchia._algebra import narrow, parts
 from sklearn_vecchia._algebra.dense import Cholesky, inner, product, widened
 from sklearn_vecchia._algebra.precision import Precision
 from sklearn_vecchia._algebra.sparse import Recursion, SparseRows
+from sklearn_vecchia._backends.settings import running_with
+from sklearn_vecchia._solvers.parts.pattern import Pattern
 from sklearn_vecchia.neighbors import OrderedNeighbors
 
 sizes = st.sampled_from([1, 2, 7, 8, 9, 33, 70, 300])
@@ -42,6 +46,16 @@ def test_products_equal_numpys_and_rows_are_independent(height, depth, width):
     assert_array_equal(product(left[-1:], right), product(left, right)[-1:])
 
 
+@given(sizes, st.integers(1, 6), st.integers(1, 6))
+def test_narrow_products_equal_numpys(height, depth, width):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(height, depth)), rng.normal(size=(depth, width))
+    padded = narrow.stacked(left[:, 0], left[:, 1:])
+    combined = narrow.combinations(padded, right)
+    assert_allclose(combined, narrow.stacked(left @ right), atol=1e-11)
+    assert_allclose(narrow.inner(padded, combined), padded.T @ combined, atol=1e-11)
+
+
 @given(sizes, sizes)
 def test_cholesky_solves(size, n_rows):
     rng = np.random.default_rng(0)
@@ -58,7 +72,7 @@ def test_cholesky_solves(size, n_rows):
 @given(sizes, st.integers(1, 9), sizes)
 def test_sparse_products_and_recursions(n, n_neighbors, width):
     rng, factor = np.random.default_rng(0), vecchia_factor(n, n_neighbors)
-    rows, values = as_rows(factor), widened(rng.normal(size=(n, width)))
+    rows, values = as_rows(factor), narrow.stacked(rng.normal(size=(n, width)))
     assert_allclose(rows.times(values), factor @ values, atol=1e-9)
     assert_allclose(rows.transposed_times(values), factor.T @ values, atol=1e-9)
 
@@ -116,9 +130,12 @@ def test_a_precision_takes_any_diagonal_weights(n, n_neighbors, seed):
         Precision.of(as_rows(prior), weights),
         prior.T @ prior + np.diag(weights),
     )
-    right = widened(rng.normal(size=(n, 3)))
+    right, start = (narrow.stacked(a) for a in rng.normal(size=(2, n, 1 + seed)))
+    start = start if seed % 2 else None
     assert_allclose(
-        precision.solve(right, 1e-9), np.linalg.solve(matrix, right), atol=1e-4
+        precision.solve(right, 1e-9, start=start),
+        np.linalg.solve(matrix, right),
+        atol=1e-4,
     )
 
     # What defines an incomplete factor: it is exact wherever it has entries.
@@ -133,11 +150,34 @@ def test_the_log_determinants_derivatives(rng):
     prior, weights = as_rows(vecchia_factor(40, 5)), 30 * rng.random(40)
     by_prior, by_weights = Precision.of(prior, weights).log_determinant_derivatives()
     expected = differences(lambda w: Precision.of(prior, w).log_determinant(), weights)
-    assert_allclose(by_weights, expected, atol=1e-7)
+    assert_allclose(2 * by_weights, expected, atol=1e-7)
     expected = differences(
         lambda entries: Precision.of(
             prior._replace(entries=entries), weights
         ).log_determinant(),
         prior.entries,
     )
-    assert_allclose(by_prior.entries, expected, atol=1e-7)
+    assert_allclose(2 * by_prior.entries, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("rows_per_call", [100, 10_000])
+def test_parts_give_the_serial_results_on_any_threads(rng, monkeypatch, rows_per_call):
+    monkeypatch.setattr(parts, "_FEWEST_LINKS", 0)
+    monkeypatch.setattr(parts, "_ROWS_PER_CALL", rows_per_call)
+    X = rng.random((1000, 2)) * [1, 5]
+    pattern = Pattern(np.arange(1000), OrderedNeighbors(5).fit(X).indices_, X)
+    assert np.diff(pattern.parts.bounds).min() > pattern.parts.n_shared > 0
+    starts, columns = pattern.links
+    prior = SparseRows(starts, columns, -0.2 * rng.random(len(columns)))
+    prior.entries[prior.last] = 1.0
+    weights, right = rng.random(1000), rng.normal(size=(1000, 4))
+
+    def results(parts, n_jobs):
+        with running_with(n_jobs, 0):
+            precision = Precision.of(prior, weights, parts)
+            by_prior, by_weights = precision.log_determinant_derivatives()
+            solved = precision.solve(right, 1e-3).ravel()
+        return np.r_[precision.factor.entries, by_prior.entries, by_weights, solved]
+
+    assert_allclose(results(pattern.parts, 2), results(None, 1), atol=1e-12)
+    assert_array_equal(results(pattern.parts, 2), results(pattern.parts, 1))

@@ -1,28 +1,71 @@
-"""The incomplete Cholesky factor V of L'L + D on L's own pattern, and its adjoint.
+"""The incomplete Cholesky factor V of L'L + D on L's own pattern, its adjoint and its use.
 
 Rows are stored with the diagonal last, and eliminated from the last to the first
 (Schäfer, Katzfuss and Owhadi 2021). A row's *remainder* is what the rows after it have
 added to L'L and not yet taken away as V'V.
+
+Routines that run backwards add to their rows' parents. What is meant for the start of an
+array goes to `outbox` instead, as far as that reaches, so that threads never collide.
 """
 
 import math
+from typing import NamedTuple
+
+from numba import types
 
 from ..jit import Flags, Floats, Integers, entry_point
+from ..vectors.emitter import QUAD, QUAD_LANES, Buffer, Indices, Value, emitted, repeat
+from ..vectors.quads import load_quad, quad_of, store_quad
+
+# The entries of a node in `spread`: those of L and V in the current row, and the products
+# of the remainder's derivative with each. The factorisation needs only the first two.
+_PRIOR, _FACTOR, _WITH_PRIOR, _WITH_FACTOR = range(QUAD_LANES)
+
+
+class Matrices(NamedTuple):
+    """L, V and D, by node."""
+
+    starts: Integers
+    columns: Integers
+    prior: Floats
+    factor: Floats
+    weights: Floats
+
+
+@emitted(types.void)
+def _add_to_remainder(
+    columns: Indices,
+    start: Value,
+    stop: Value,
+    spread: Buffer,
+    added: Value,
+    taken: Value,
+    remainders: Buffer,
+) -> None:
+    """Add `added` times the spread row of L to some links, less `taken` times that of V."""
+
+    def add(index: Value, _: list[Value]) -> list[Value]:
+        link = start + index
+        node = columns[link] * 2
+        change = spread.scalar(node + _PRIOR) * added
+        change = spread.scalar(node + _FACTOR).multiply_add(-taken, change)
+        remainders.store(link, remainders.scalar(link) + change)
+        return []
+
+    repeat(stop - start, [], add)
 
 
 @entry_point
 def factor_incompletely(
-    starts: Integers,
-    columns: Integers,
-    prior: Floats,
-    weights: Floats,
-    factor: Floats,
+    matrices: Matrices,
     is_guarded: Flags,
     spread: Floats,
+    outbox: Floats,
     first_row: int,
     last_row: int,
 ) -> None:
-    """Turn remainders in `factor`, at first zero, into V. `spread` is (n, 2) zeros."""
+    """Turn remainders in V's place, at first zero, into V. `spread` is (n, 2) zeros."""
+    starts, columns, prior, factor, weights = matrices
     for row in range(last_row - 1, first_row - 1, -1):
         start, diagonal = starts[row], starts[row + 1] - 1
         # An exact remainder is a precision, so only dropped entries make it negative.
@@ -31,29 +74,64 @@ def factor_incompletely(
             for link in range(start, diagonal + 1):
                 factor[link] = 0.0
         own = prior[diagonal]
-        pivot = math.sqrt(own * own + weights[row] + factor[diagonal])
-        factor[diagonal] = pivot
+        factor[diagonal] = math.sqrt(own * own + weights[row] + factor[diagonal])
+        inverse = 1.0 / factor[diagonal]
         for link in range(start, diagonal):
-            factor[link] = (factor[link] + own * prior[link]) / pivot
-            spread[columns[link], 0], spread[columns[link], 1] = (
-                prior[link],
-                factor[link],
+            factor[link] = (factor[link] + own * prior[link]) * inverse
+            spread[columns[link], _PRIOR] = prior[link]
+            spread[columns[link], _FACTOR] = factor[link]
+        for link in range(start, diagonal):
+            first, last = starts[columns[link]], starts[columns[link] + 1]
+            target = outbox if first < len(outbox) else factor
+            _add_to_remainder(
+                columns, first, last, spread, prior[link], factor[link], target
             )
         for link in range(start, diagonal):
-            parent, added, taken = columns[link], prior[link], factor[link]
-            for other in range(starts[parent], starts[parent + 1]):
-                column = columns[other]
-                factor[other] += added * spread[column, 0] - taken * spread[column, 1]
-        for link in range(start, diagonal):
-            spread[columns[link], 0] = spread[columns[link], 1] = 0.0
+            spread[columns[link], _PRIOR] = spread[columns[link], _FACTOR] = 0.0
+
+
+@emitted(types.void)
+def _multiply_by_row(
+    columns: Indices,
+    start: Value,
+    stop: Value,
+    by_remainder: Buffer,
+    parent: Value,
+    spread: Buffer,
+) -> None:
+    """Add to `spread` the products with one row of a symmetric matrix, and its mirror."""
+
+    def raised(quad: Value) -> Value:
+        """Move the entries of L and V to the lanes of their products."""
+        return quad.shuffle(zero, [QUAD_LANES, QUAD_LANES, _PRIOR, _FACTOR])
+
+    def add(index: Value, totals: list[Value]) -> list[Value]:
+        node = columns[start + index] * QUAD_LANES
+        derivative = by_remainder.scalar(start + index)
+        quad = spread.vector(node, QUAD_LANES)
+        spread.store(node, of_parent.multiply_add(derivative, quad))
+        return [quad.multiply_add(derivative, totals[0])]
+
+    place = parent * QUAD_LANES
+    zero = spread.scalar(place).constant(0.0).broadcast(QUAD_LANES)
+    of_parent = raised(spread.vector(place, QUAD_LANES))
+    (total,) = repeat(stop - start, [zero], add)
+    spread.store(place, spread.vector(place, QUAD_LANES) + raised(total))
+
+
+@emitted(types.void)
+def _spread_pair(spread: Buffer, node: Value, prior: Value, factor: Value) -> None:
+    """Write a node's whole quad at once, since reading one that came in pieces stalls."""
+    zero = prior.constant(0.0).broadcast(QUAD_LANES)
+    pair = prior.broadcast(QUAD_LANES).shuffle(
+        factor.broadcast(QUAD_LANES), [0, 4, 0, 0]
+    )
+    spread.store(node * QUAD_LANES, pair.shuffle(zero, [0, 1, 4, 4]))
 
 
 @entry_point
 def differentiate_log_determinant(
-    starts: Integers,
-    columns: Integers,
-    prior: Floats,
-    factor: Floats,
+    matrices: Matrices,
     is_guarded: Flags,
     by_remainder: Floats,
     by_prior: Floats,
@@ -62,38 +140,162 @@ def differentiate_log_determinant(
     first_row: int,
     last_row: int,
 ) -> None:
-    """Run the factorisation backwards, for log det V'V. `spread` is (n, 4) zeros."""
+    """Run the factorisation backwards, for (log det V'V - log det L'L) / 2.
+
+    `spread` is (n, 4) zeros.
+    """
+    starts, columns, prior, factor, _ = matrices
     for row in range(first_row, last_row):
         start, diagonal = starts[row], starts[row + 1] - 1
         for link in range(start, diagonal):
-            column = columns[link]
-            spread[column, 0], spread[column, 1] = prior[link], factor[link]
-            spread[column, 2] = spread[column, 3] = 0.0
-        # Columns 2 and 3 collect the products of `by_remainder` with both rows.
+            _spread_pair(spread, columns[link], prior[link], factor[link])
         for link in range(start, diagonal):
-            parent, added, taken = columns[link], prior[link], factor[link]
-            with_prior = with_factor = 0.0
-            for other in range(starts[parent], starts[parent + 1]):
-                column, derivative = columns[other], by_remainder[other]
-                with_prior += derivative * spread[column, 0]
-                with_factor += derivative * spread[column, 1]
-                spread[column, 2] += derivative * added
-                spread[column, 3] += derivative * taken
-            spread[parent, 2] += with_prior
-            spread[parent, 3] += with_factor
+            parent = columns[link]
+            first, last = starts[parent], starts[parent + 1]
+            _multiply_by_row(columns, first, last, by_remainder, parent, spread)
 
-        own, pivot = prior[diagonal], factor[diagonal]
-        by_pivot, by_own = 2.0 / pivot, 0.0
+        own, inverse = prior[diagonal], 1.0 / factor[diagonal]
+        by_pivot, by_own = inverse, -1.0 / own
         for link in range(start, diagonal):
             column = columns[link]
-            by_remainder[link] = -spread[column, 3] / pivot
-            by_prior[link] = spread[column, 2] + by_remainder[link] * own
-            by_own += by_remainder[link] * prior[link]
-            by_pivot -= by_remainder[link] * factor[link]
-            spread[column, 0] = spread[column, 1] = 0.0
-        by_weights[row] = by_pivot / (2.0 * pivot)
-        by_remainder[diagonal] = by_weights[row]
+            derivative = -spread[column, _WITH_FACTOR] * inverse
+            by_remainder[link] = derivative
+            by_prior[link] = spread[column, _WITH_PRIOR] + derivative * own
+            by_own += derivative * prior[link]
+            by_pivot -= derivative * factor[link]
+            store_quad(spread, column * QUAD_LANES, 0.0)
+        by_remainder[diagonal] = by_weights[row] = by_pivot * inverse / 2.0
         by_prior[diagonal] = by_own + 2.0 * own * by_weights[row]
         if is_guarded[row]:
             for link in range(start, diagonal + 1):
                 by_remainder[link] = 0.0
+
+
+class Iterate(NamedTuple):
+    """The state of conjugate gradients on V^-T W V^-1, for W = L'L + D. Each is (n, 4).
+
+    In this form a step reads each link twice, and not four times (as in Eisenstat 1981).
+    """
+
+    solution: Floats  # x
+    residual: Floats  # y = V^-T (right - W x)
+    direction: Floats  # p
+    scaled: Floats  # V p
+    innovations: Floats  # L p
+    pending: Floats  # what later rows have added to V^-T W p; zero between steps
+
+
+@emitted(types.UniTuple(QUAD, 2))
+def _gather(
+    columns: Indices,
+    start: Value,
+    stop: Value,
+    prior: Buffer,
+    factor: Buffer,
+    source: Buffer,
+) -> list[Value]:
+    """Sum the parents' quads, weighted by L and by V."""
+
+    def add(index: Value, totals: list[Value]) -> list[Value]:
+        link = stop - 1 - index  # the nearest comes last, as it may still be under way
+        quad = source.vector(columns[link] * QUAD_LANES, QUAD_LANES)
+        return [
+            quad.multiply_add(entries.scalar(link), total)
+            for entries, total in zip((prior, factor), totals, strict=True)
+        ]
+
+    zero = prior.scalar(stop).constant(0.0).broadcast(QUAD_LANES)
+    return repeat(stop - start, [zero, zero], add)
+
+
+@emitted(types.void)
+def _scatter(
+    columns: Indices,
+    start: Value,
+    stop: Value,
+    prior: Buffer,
+    factor: Buffer,
+    added: Value,
+    taken: Value,
+    target: Buffer,
+    outbox: Buffer,
+) -> None:
+    """Give each parent `added` times its entry of L, less `taken` times that of V."""
+
+    def add(index: Value, _: list[Value]) -> list[Value]:
+        link = start + index
+        place = columns[link] * QUAD_LANES
+        array = outbox.where(place < outbox.size, target)
+        quad = added.multiply_add(prior.scalar(link), array.vector(place, QUAD_LANES))
+        array.store(place, (-taken).multiply_add(factor.scalar(link), quad))
+        return []
+
+    repeat(stop - start, [], add)
+
+
+@entry_point
+def turn(
+    matrices: Matrices,
+    state: Iterate,
+    momentum: Floats,
+    curvature: Floats,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """Set p = V^-1 y + momentum p, and add p' W p to `curvature`."""
+    starts, columns, prior, factor, weights = matrices
+    kept, total = load_quad(momentum, 0), load_quad(curvature, 0)
+    for row in range(first_row, last_row):
+        place, diagonal = row * QUAD_LANES, starts[row + 1] - 1
+        scaled = load_quad(state.residual, place) + kept * load_quad(
+            state.scaled, place
+        )
+        of_prior, of_factor = _gather(
+            columns, starts[row], diagonal, prior, factor, state.direction
+        )
+        direction = (scaled - of_factor) * (1.0 / factor[diagonal])
+        innovation = of_prior + direction * prior[diagonal]
+        store_quad(state.scaled, place, scaled)
+        store_quad(state.direction, place, direction)
+        store_quad(state.innovations, place, innovation)
+        total += innovation * innovation + direction * direction * weights[row]
+    store_quad(curvature, 0, total)
+
+
+@entry_point
+def advance(
+    matrices: Matrices,
+    state: Iterate,
+    lengths: Floats,
+    size: Floats,
+    outbox: Floats,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """Add `lengths` times p to x, update y to match, and add y'y to `size`."""
+    starts, columns, prior, factor, weights = matrices
+    length, total = load_quad(lengths, 0), load_quad(size, 0)
+    for row in range(last_row - 1, first_row - 1, -1):
+        place, diagonal = row * QUAD_LANES, starts[row + 1] - 1
+        direction = load_quad(state.direction, place)
+        innovation = load_quad(state.innovations, place)
+        image = innovation * prior[diagonal] + direction * weights[row]
+        image = (image + load_quad(state.pending, place)) * (1.0 / factor[diagonal])
+        store_quad(state.pending, place, quad_of(0.0))
+        _scatter(
+            columns,
+            starts[row],
+            diagonal,
+            prior,
+            factor,
+            innovation,
+            image,
+            state.pending,
+            outbox,
+        )
+        residual = load_quad(state.residual, place) - length * image
+        solution = load_quad(state.solution, place) + length * direction
+        store_quad(state.residual, place, residual)
+        store_quad(state.solution, place, solution)
+        total += residual * residual
+    store_quad(size, 0, total)

@@ -1,10 +1,10 @@
-"""Products of a sparse matrix, stored by rows, with arrays of whole vectors.
+"""Products of a sparse matrix, stored by rows, with arrays of whole vectors or of one quad.
 
 Where source and target are one array, a product is a triangular solve.
 """
 
 from ..jit import Flags, Floats, Integers, entry_point
-from ..vectors.emitter import LANES
+from ..vectors.emitter import LANES, QUAD_LANES
 from ..vectors.operations import (
     broadcast,
     load,
@@ -13,6 +13,7 @@ from ..vectors.operations import (
     sum_of_lanes,
     zeroed_up_to,
 )
+from ..vectors.quads import load_quad, quad_of, store_quad, sum_of_quad
 from ..vectors.tiles import TILE_SIZE, add_scaled, load_tile, store_tile
 
 NODES_PER_FLAG = 32
@@ -46,6 +47,13 @@ def add_product(
     """Add the matrix times `source` to `target`, from the first row on."""
     width = target.shape[1]
     in_tiles = width - width % TILE_SIZE
+    if width == QUAD_LANES:
+        for row in range(first_row, last_row):
+            quad = load_quad(target, row * QUAD_LANES)
+            for link in range(starts[row], starts[row + 1]):
+                quad += load_quad(source, columns[link] * QUAD_LANES) * entries[link]
+            store_quad(target, row * QUAD_LANES, quad)
+        return
     for row in range(first_row, last_row):
         for place in range(0, in_tiles, TILE_SIZE):
             tile = load_tile(target, row * width + place)
@@ -76,12 +84,10 @@ def add_transposed_product(
     for row in range(len(starts) - 2, -1, -1):
         for link in range(starts[row], starts[row + 1]):
             entry, start = entries[link], columns[link] * width
-            for place in range(first_place, last_place, LANES):
-                vector, total = (
-                    load(source, row * width + place),
-                    load(target, start + place),
-                )
-                store(target, start + place, multiply_add(vector, entry, total))
+            for place in range(first_place, last_place, QUAD_LANES):
+                change = load_quad(source, row * width + place) * entry
+                change += load_quad(target, start + place)
+                store_quad(target, start + place, change)
 
 
 @entry_point
@@ -99,11 +105,35 @@ def add_sampled_products(
     for row in range(first_row, last_row):
         for link in range(starts[row], starts[row + 1]):
             total, start = broadcast(0.0), columns[link] * width
+            if width == QUAD_LANES:
+                quad = load_quad(left, row * width) * load_quad(right, start)
+                entries[link] += sum_of_quad(quad)
+                continue
             for place in range(0, width, LANES):
                 total = multiply_add(
                     load(left, row * width + place), load(right, start + place), total
                 )
             entries[link] += sum_of_lanes(total)
+
+
+@entry_point
+def add_quad_inner(left: Floats, right: Floats, total: Floats) -> None:
+    """Add ``left.T @ right``, for dense matrices of four columns."""
+    for row in range(len(left)):
+        quad = load_quad(right, row * QUAD_LANES)
+        for column in range(QUAD_LANES):
+            place = column * QUAD_LANES
+            store_quad(total, place, load_quad(total, place) + quad * left[row, column])
+
+
+@entry_point
+def multiply_quads(left: Floats, right: Floats, product: Floats) -> None:
+    """Multiply the first columns of `left` by `right`, which has four."""
+    for row in range(len(left)):
+        total = quad_of(0.0)
+        for column in range(len(right)):
+            total += load_quad(right, column * QUAD_LANES) * left[row, column]
+        store_quad(product, row * QUAD_LANES, total)
 
 
 @entry_point

@@ -2,6 +2,7 @@
 
 from ..jit import Flags, Integers, entry_point
 
+SHARED = 0
 _EMPTY = -1
 _GOLDEN_RATIO_BITS = 0x1E3779B97F4A7C15
 
@@ -127,6 +128,15 @@ def schedule(
                 stack[depth, 1] = link + 1
                 depth += 1
                 stack[depth, 0], stack[depth, 1] = parents[link], starts[parents[link]]
+
+
+@entry_point
+def share_boundaries(neighbors: Integers, labels: Integers) -> None:
+    """Label as shared every ancestor of a link between two labels. -1 pads neighbours."""
+    for position in range(len(neighbors) - 1, -1, -1):
+        for neighbor in neighbors[position]:
+            if neighbor >= 0 and labels[neighbor] != labels[position]:
+                labels[neighbor] = SHARED
 
 
 @entry_point

@@ -8,6 +8,7 @@ to whatever the CPU has.
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -20,23 +21,25 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..jit import CHECK_BOUNDS
 
-LANES = 8
+LANES, QUAD_LANES = 8, 4
 
 _DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _DOUBLES, _INT64S = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INT64, LANES)
 
 
 class _VectorType(types.Type):
-    pass
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"vector{lanes}")
+        self.lanes = lanes
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, ir.VectorType(_DOUBLE, numba_type.lanes))
 
 
-VECTOR = _VectorType("vector")
+VECTOR, QUAD = _VectorType(LANES), _VectorType(QUAD_LANES)
 
 
 def _binary(for_floats: str, for_integers: str, swap: bool = False) -> Any:
@@ -88,23 +91,23 @@ class Value:
         """Return `number` as a value; a literal takes this value's element type."""
         return number if isinstance(number, Value) else self._new(self.element(number))
 
-    def broadcast(self) -> Value:
+    def broadcast(self, lanes: int = LANES) -> Value:
         if self.is_vector:
             return self
-        empty = ir.VectorType(self.element, LANES)(ir.Undefined)
+        empty = ir.VectorType(self.element, lanes)(ir.Undefined)
         first = self._new(self.builder.insert_element(empty, self.code, _INT32(0)))
-        return first.shuffle(first, [0] * LANES)
+        return first.shuffle(first, [0] * lanes)
 
     def align(self, *others: Any) -> list[Any]:
         """Return the code of all operands, broadcast if any is a vector."""
         values = [self, *map(self.constant, others)]
-        if any(value.is_vector for value in values):
-            values = [value.broadcast() for value in values]
+        if counts := [value.code.type.count for value in values if value.is_vector]:
+            values = [value.broadcast(counts[0]) for value in values]
         return [value.code for value in values]
 
     def shuffle(self, other: Value, lanes: Sequence[int]) -> Value:
         """Pick lanes from this vector followed by `other`."""
-        mask = ir.VectorType(_INT32, LANES)(list(lanes))
+        mask = ir.VectorType(_INT32, len(lanes))(list(lanes))
         return self._new(self.builder.shuffle_vector(self.code, other.code, mask))
 
     def where(self, condition: Value, otherwise: Any) -> Value:
@@ -125,7 +128,7 @@ class Value:
         function = cgutils.get_or_insert_function(
             self.builder.module,
             ir.FunctionType(kind, [kind] * len(operands)),
-            f"llvm.{name}.{f'v{LANES}f64' if kind == _DOUBLES else 'f64'}",
+            f"llvm.{name}.{'f64' if kind == _DOUBLE else f'v{kind.count}f64'}",
         )
         return self._new(self.builder.call(function, operands))
 
@@ -157,40 +160,66 @@ class Value:
         return Value(self.builder, code)
 
 
-class Buffer:
-    """A contiguous float64 array, addressed by flat offset."""
+class _Array:
+    """A contiguous array, addressed by flat offset."""
+
+    dtype: Any
 
     def __init__(self, context: Any, builder: Any, array_type: Any, code: Any) -> None:
-        if array_type.layout != "C" or array_type.dtype != types.float64:
-            raise TypeError(f"Vector code needs contiguous float64, got {array_type}.")
+        if array_type.layout != "C" or array_type.dtype != self.dtype:
+            raise TypeError(
+                f"Vector code needs contiguous {self.dtype}, got {array_type}."
+            )
         self.context, self.builder = context, builder
-        self.array = context.make_array(array_type)(context, builder, code)
-
-    def scalar(self, offset: Value) -> Value:
-        return Value(self.builder, self.builder.load(self._address(offset, 1)))
-
-    def vector(self, offset: Value) -> Value:
-        address = self._address(offset, LANES)
-        return Value(self.builder, self.builder.load(address, align=8))
-
-    def store(self, offset: Value, value: Value) -> None:
-        address = self._address(offset, LANES if value.is_vector else 1)
-        self.builder.store(value.code, address, align=8)
+        array = context.make_array(array_type)(context, builder, code)
+        self.data, self.size = array.data, Value(builder, array.nitems)
 
     def _address(self, offset: Value, count: int) -> Any:
         builder = self.builder
         if CHECK_BOUNDS:
-            outside = (offset < 0) | (
-                offset + count > Value(builder, self.array.nitems)
-            )
+            outside = (offset < 0) | (offset + count > self.size)
             with builder.if_then(outside.code, likely=False):
                 self.context.call_conv.return_user_exc(
                     builder, IndexError, ("vector access is out of bounds",)
                 )
-        address = builder.gep(self.array.data, [offset.code], inbounds=True)
+        address = builder.gep(self.data, [offset.code], inbounds=True)
         if count == 1:
             return address
-        return builder.bitcast(address, _DOUBLES.as_pointer())
+        return builder.bitcast(address, ir.VectorType(_DOUBLE, count).as_pointer())
+
+
+class Indices(_Array):
+    """An array of int32. Unlike numba's, a read has no test for a negative offset."""
+
+    dtype = types.int32
+
+    def __getitem__(self, offset: Value) -> Value:
+        number = self.builder.load(self._address(offset, 1))
+        return Value(self.builder, self.builder.sext(number, _INT64))
+
+
+class Buffer(_Array):
+    """An array of float64."""
+
+    dtype = types.float64
+
+    def scalar(self, offset: Value) -> Value:
+        return Value(self.builder, self.builder.load(self._address(offset, 1)))
+
+    def vector(self, offset: Value, lanes: int = LANES) -> Value:
+        address = self._address(offset, lanes)
+        return Value(self.builder, self.builder.load(address, align=8))
+
+    def store(self, offset: Value, value: Value) -> None:
+        address = self._address(offset, value.code.type.count if value.is_vector else 1)
+        self.builder.store(value.code, address, align=8)
+
+    def where(self, condition: Value, otherwise: Buffer) -> Buffer:
+        """Keep this array if `condition` holds, with no branch."""
+        chosen = copy.copy(self)
+        chosen.data = self.builder.select(condition.code, self.data, otherwise.data)
+        chosen.size = self.size.where(condition, otherwise.size)
+        return chosen
 
 
 def repeat(
@@ -212,7 +241,8 @@ def repeat(
 
 def _wrap(context: Any, builder: Any, kind: Any, code: Any) -> Any:
     if isinstance(kind, types.Array):
-        return Buffer(context, builder, kind, code)
+        wrapper = Indices if kind.dtype == types.int32 else Buffer
+        return wrapper(context, builder, kind, code)
     if isinstance(kind, types.UniTuple):
         return [Value(builder, item) for item in cgutils.unpack_tuple(builder, code)]
     if isinstance(kind, types.Integer):
@@ -249,11 +279,11 @@ def emitted(return_type: Any) -> Callable[[Callable[..., Any]], Any]:
     return register
 
 
-def _register_arithmetic() -> None:
-    operands = [(VECTOR, VECTOR), (VECTOR, types.float64), (types.float64, VECTOR)]
+def _register_arithmetic(kind: Any) -> None:
+    operands = [(kind, kind), (kind, types.float64), (types.float64, kind)]
 
     def typer(left: Any, right: Any) -> Any:
-        return VECTOR if (left, right) in operands else None
+        return kind if (left, right) in operands else None
 
     for name in ("add", "sub", "mul", "truediv"):
         for symbol in (getattr(operator, name), getattr(operator, f"i{name}")):
@@ -262,4 +292,5 @@ def _register_arithmetic() -> None:
                 lower_builtin(symbol, *pair)(_lowering(getattr(operator, name)))
 
 
-_register_arithmetic()
+_register_arithmetic(VECTOR)
+_register_arithmetic(QUAD)

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._algebra.dense import widened
+from ..._algebra.narrow import stacked
 from ..._algebra.precision import NotConvergedError
 from ..._compiled.jit import Floats
 from ..._covariance.process import Covariance
@@ -86,9 +86,7 @@ class InferenceSolver(CombinedSolver, ABC):
 
         n_terms = responses.n_terms
         centred = point.latent - responses.mean(point.coefficients)
-        columns = widened(
-            np.column_stack([responses.design, centred + gradient * noise])
-        )
+        columns = stacked(responses.design, centred + gradient * noise)
         start = np.zeros_like(layout.first(columns))
         start[:, n_terms] = layout.first(centred - prior.effects_times(point.effects))
         smoothed, whitened = system.whiten(columns, start=start)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.dense import widened
-from ..._algebra.sparse import Recursion
+from ..._algebra.narrow import combinations, stacked
+from ..._algebra.precision import Precision
 from ..._compiled.jit import Floats
 from ..._compiled.vectors.operations import aligned_zeros
 from ..._input.basis import multiply
@@ -30,7 +30,7 @@ class Conditioner:
     responses: Responses
     prior: Prior
     core: type[Core]
-    preconditioner: Recursion | None = None
+    preconditioner: Precision | None = None
     _smoothed_design: Floats | None = None  # by node
     _smoothed_effects: Floats | None = None
 
@@ -54,9 +54,7 @@ class Conditioner:
         """
         responses, layout = self.responses, self.prior.layout
         n_terms, field = responses.n_terms, self._field_at(point)
-        columns = widened(
-            np.column_stack([responses.design, field + excesses[0], *excesses[1:]])
-        )
+        columns = stacked(responses.design, field + excesses[0], *excesses[1:])
         start = aligned_zeros(len(layout.site_dataset), columns.shape[1])
         start[:, n_terms] = layout.first(field)
         if self._smoothed_design is not None:
@@ -77,7 +75,7 @@ class Conditioner:
         )
         combination = np.r_[-of_mean, 1.0][:, None]
         of_effects, of_field = (
-            multiply(columns[:, : n_terms + 1], combination)[:, 0] - now
+            combinations(columns, combination)[:, 0] - now
             for columns, now in [
                 (whitened.effects, point.effects),
                 (core.field(whitened), self._field_at(point)),
@@ -96,11 +94,3 @@ class Conditioner:
     def _field_at(self, point: Point) -> Floats:
         others = self.responses.mean(point.coefficients)
         return point.latent - others - self.prior.effects_times(point.effects)
-
-
-def combined(whitened: Whitened, combinations: Floats) -> Whitened:
-    """Whiten linear combinations of the first few columns, one per column given."""
-    size = len(combinations)
-    return Whitened(
-        *(widened(multiply(part[:, :size], combinations)) for part in whitened)
-    )

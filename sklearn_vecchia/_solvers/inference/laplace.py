@@ -18,8 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra.precision import NotConvergedError
-from ..._algebra.sparse import Recursion
+from ..._algebra.precision import NotConvergedError, Precision
 from ..._compiled.jit import Floats
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
@@ -30,7 +29,7 @@ from ..parts.effects import Adjoint, System
 from ..parts.prior import Prior
 from ..posterior import MeanEstimate, Posterior
 from .base import InferenceSolver
-from .conditioner import STEP_TOLERANCE, Conditioner, combined
+from .conditioner import STEP_TOLERANCE, Conditioner
 from .mode import find_mode
 from .responses import Point
 
@@ -48,7 +47,7 @@ class LaplaceSolver(InferenceSolver):
         "a variance that is far too large, or a response or an exposure of extreme size. "
         "Lower the kernel's constant, or rescale the data."
     )
-    _preconditioner: Recursion | None = field(default=None, init=False)
+    _preconditioner: Precision | None = field(default=None, init=False)
 
     def posterior(
         self, parameters: Parameters, evaluation: Evaluation, sites: Sites | None = None
@@ -142,8 +141,8 @@ class LaplaceSolver(InferenceSolver):
                 responses.coefficient_covariance(gram) @ gram[:n_terms, n_terms + 1]
             )
             z, shift = np.r_[0 * of_mean, 1, 0], np.r_[-of_mean, 0, 1]
-            left = combined(whitened, np.c_[z - shift, z] / 2)
-            right = combined(whitened, np.c_[z, z - shift])
+            left = whitened.combined(np.c_[z - shift, z] / 2)
+            right = whitened.combined(np.c_[z, z - shift])
             if not core.is_direct:
                 break
             # Noise inside a factor moves all of Cov, and not just its diagonal.
@@ -161,7 +160,7 @@ class LaplaceSolver(InferenceSolver):
         if not len(shapes):
             return whitened, by_kernel, np.empty((0, len(noise)))
         moves = (
-            excesses[1] - noise * core.solved(combined(whitened, shift[:, None]))[:, 0]
+            excesses[1] - noise * core.solved(whitened.combined(shift[:, None]))[:, 0]
         )
         scores, by_shapes = self._by_shapes(point.latent, shapes, by_weights, moves)
         return whitened, np.r_[by_kernel, by_shapes], scores

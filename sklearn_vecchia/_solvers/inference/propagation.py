@@ -35,7 +35,7 @@ from ..parts.prior import Prior
 from ..posterior import MeanEstimate
 from .acceleration import Anderson, Pseudo
 from .base import InferenceSolver
-from .conditioner import STEP_TOLERANCE, Conditioner, combined
+from .conditioner import STEP_TOLERANCE, Conditioner
 from .mode import find_mode
 from .responses import Point
 from .tilted import Tilted
@@ -256,7 +256,7 @@ class PropagationSolver(InferenceSolver):
         gram = whitened.inner(whitened)
         if responses.n_terms:
             root = MeanEstimate(gram[:0], responses.coefficient_covariance(gram)).root()
-            of_mean = combined(whitened, root)
+            of_mean = whitened.combined(root)
             adjoint.add_products(of_mean, of_mean)
         variances = 2 * adjoint.by_each_weight() + noise
         variances = np.maximum(variances, _LEAST_SHARE * np.median(np.abs(variances)))
@@ -265,7 +265,7 @@ class PropagationSolver(InferenceSolver):
             Point(*map(np.add, point, step)),
             variances,
             gradient - step.latent / noise,
-            combined(whitened, np.r_[-step.coefficients, 1.0][:, None]),
+            whitened.combined(np.r_[-step.coefficients, 1.0][:, None]),
             gram,
             adjoint,
             jitter,

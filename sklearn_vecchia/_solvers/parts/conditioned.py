@@ -61,9 +61,7 @@ class Conditioned:
                 effects = replace(effects, sparse=sparse)
             if precision is not None and system.dense is not None:
                 effects = replace(effects, dense_columns=system.dense.at_nodes)
-        return cls(
-            layout, smoothed, effects, precision and precision.for_solving(), error
-        )
+        return cls(layout, smoothed, effects, precision, error)
 
     def posterior(
         self, sites: Sites, mean: MeanEstimate, shift: MeanEstimate

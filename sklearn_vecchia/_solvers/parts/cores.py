@@ -5,15 +5,16 @@ is not yet inside the prior's factor. See "The two cores" in doc/mathematics.md.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..._algebra.dense import inner, product
+from ..._algebra.dense import product
+from ..._algebra.narrow import combinations, inner
 from ..._algebra.precision import NotConvergedError, Precision
-from ..._algebra.sparse import Recursion, SparseRows
+from ..._algebra.sparse import SparseRows
 from ..._compiled.jit import Floats
 from .prior import Prior
 
@@ -44,6 +45,10 @@ class Whitened(NamedTuple):
         pairs = zip(self, other, strict=True)
         return Whitened(*(left - product(right, coefficients) for left, right in pairs))
 
+    def combined(self, coefficients: Floats) -> "Whitened":
+        """Whiten the first few columns times a matrix."""
+        return Whitened(*(combinations(block, coefficients) for block in self))
+
 
 class Core(Protocol):
     """R under one prior and one noise."""
@@ -54,11 +59,11 @@ class Core(Protocol):
     noise: Floats  # N, by place
 
     @classmethod
-    def of(cls, prior: Prior, noise: Floats, earlier: Recursion | None = None) -> Self:
+    def of(cls, prior: Prior, noise: Floats, earlier: Precision | None = None) -> Self:
         """Add N, by place. `earlier` is the `preconditioner` of a similar core."""
 
     @property
-    def preconditioner(self) -> Recursion | None: ...
+    def preconditioner(self) -> Precision | None: ...
 
     @property
     def precision(self) -> Precision | None:
@@ -102,7 +107,7 @@ class ResponseCore:
     noise: Floats
 
     @classmethod
-    def of(cls, prior: Prior, noise: Floats, earlier: Recursion | None = None) -> Self:
+    def of(cls, prior: Prior, noise: Floats, earlier: Precision | None = None) -> Self:
         return cls(prior.with_more_noise(noise), noise)
 
     @property
@@ -151,10 +156,10 @@ class LatentCore:
     is_direct: ClassVar[bool] = False
     prior: Prior
     noise: Floats
-    preconditioner: Recursion | None  # an earlier one, until `precision` is needed
+    preconditioner: Precision | None  # an earlier one, until `precision` is needed
 
     @classmethod
-    def of(cls, prior: Prior, noise: Floats, earlier: Recursion | None = None) -> Self:
+    def of(cls, prior: Prior, noise: Floats, earlier: Precision | None = None) -> Self:
         return cls(prior, noise, earlier)
 
     @cached_property
@@ -164,27 +169,21 @@ class LatentCore:
     @cached_property
     def precision(self) -> Precision:
         self.preconditioner = None  # two at once would double the peak memory
-        precision = Precision.of(self.prior.factor[0], self._node_weights)
-        self.preconditioner = precision.distribution
-        return precision
+        factor, parts = self.prior.factor[0], self.prior.layout.pattern.parts
+        self.preconditioner = Precision.of(factor, self._node_weights, parts)
+        return self.preconditioner
 
     def whiten(
         self, columns: Floats, start: Floats | None, tolerance: float
     ) -> Whitened:
         """Use c' R^-1 c = min over s of |W^(1/2) (c - s)|^2 + |L s|^2."""
         layout, factor = self.prior.layout, self.prior.factor[0]
-        if start is None:
-            right = layout.summed(columns * self.weights[:, None])
-            smoothed = self._solve(right, tolerance)
-        elif tolerance >= 1:
+        if start is not None and tolerance >= 1:
             smoothed = start
         else:
-            right = layout.summed(
-                (columns - layout.spread(start)) * self.weights[:, None]
-            )
-            right -= factor.transposed_times(factor.times(start))
-            smoothed = self._solve(right, tolerance)
-            smoothed += start
+            right = layout.summed(columns * self.weights[:, None])
+            smoothed = self._solve(right, start, tolerance)
+            del right
         errors = columns - layout.spread(smoothed)
         errors *= np.sqrt(self.weights)[:, None]
         return Whitened(smoothed, factor.times(smoothed), errors, columns[:0])
@@ -203,8 +202,7 @@ class LatentCore:
 
     def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
         by_factor, by_node_weights = self.precision.log_determinant_derivatives()
-        by_factor.entries[:] /= 2
-        return by_factor, (self.prior.layout.spread(by_node_weights) - self.noise) / 2
+        return by_factor, self.prior.layout.spread(by_node_weights) - self.noise / 2
 
     def by_weights(self, by_factor: SparseRows, by_weights: Floats) -> Floats:
         return by_weights
@@ -213,15 +211,17 @@ class LatentCore:
     def _node_weights(self) -> Floats:
         return self.prior.layout.summed(self.weights)
 
-    def _solve(self, right: Floats, tolerance: float) -> Floats:
+    def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
         if "precision" not in vars(self) and self.preconditioner is not None:
-            borrowed = Precision.preconditioned_by(
-                self.preconditioner, self.prior.factor[0], self._node_weights
+            borrowed = replace(
+                self.preconditioner,
+                prior=self.prior.factor[0],
+                weights=self._node_weights,
             )
             with suppress(NotConvergedError):
-                return borrowed.solve(right, tolerance, _STEPS_WORTH_A_FACTOR)
+                return borrowed.solve(right, tolerance, _STEPS_WORTH_A_FACTOR, start)
             del borrowed
-        return self.precision.solve(right, tolerance)
+        return self.precision.solve(right, tolerance, start=start)
 
 
 def is_well_conditioned(core: Core) -> bool:

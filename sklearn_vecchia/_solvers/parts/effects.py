@@ -18,6 +18,7 @@ from typing import Self
 import numpy as np
 
 from ..._algebra.dense import Cholesky, product, widened
+from ..._algebra.narrow import stacked
 from ..._algebra.sparse import SparseRows
 from ..._backends import THREADS, collect, spans
 from ..._compiled.algebra.levels import add_half_gram, add_sampled_sandwich
@@ -122,7 +123,7 @@ class System:
             totals = indicators.transposed_times(
                 self.core.solved(whitened), plus=-taken[:size]
             )
-            means = widened(self.sparse_precision.solve_rows(totals.T).T[:size])
+            means = stacked(self.sparse_precision.solve_rows(totals.T).T[:size])
             whitened = self.core.whiten(
                 columns - indicators.times(means), None, tolerance
             )

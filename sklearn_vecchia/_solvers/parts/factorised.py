@@ -8,6 +8,7 @@ Means solve with all of H. Variances and the log-determinant leave out W Z. That
 if each level has many rows in places of their own, which a smooth field cannot imitate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._algebra.dense import Cholesky, widened
-from ..._algebra.precision import conjugate_gradients
+from ..._algebra.narrow import stacked
+from ..._algebra.precision import MOST_STEPS, NotConvergedError, ratio_where
 from ..._algebra.sparse import SparseRows
 from ..._compiled.jit import Floats, Integers
 from ..._compiled.vectors.emitter import LANES
@@ -99,7 +101,7 @@ class JointPrecision:
         pulls = prior.indicators.transposed_times(
             errors / self.core.noise[:, None], -taken
         )
-        levels = widened(self.of_levels.solve_rows(pulls.T).T[: len(taken)])
+        levels = stacked(self.of_levels.solve_rows(pulls.T).T[: len(taken)])
         errors -= prior.indicators.times(levels)
         right = -self._gathered(-errors, start, taken + levels)
         field, change = np.vsplit(self._solve(right, tolerance), [self._n_nodes])
@@ -153,13 +155,13 @@ class JointPrecision:
             fitted += prior.layout.spread(field)
             return self._gathered(fitted, field, levels)
 
-        def precondition(stacked: Floats) -> Floats:
-            field, levels = np.vsplit(stacked, [n_nodes])
+        def precondition(unknowns: Floats) -> Floats:
+            field, levels = np.vsplit(unknowns, [n_nodes])
             precision.distribution.covariance_times(field)
             levels[:] = self.of_levels.solve_rows(levels.T).T[: len(levels)]
-            return stacked
+            return unknowns
 
-        return conjugate_gradients(times, precondition, right, tolerance)
+        return _conjugate_gradients(times, precondition, right, tolerance)
 
     def _gathered(self, errors: Floats, field: Floats, levels: Floats) -> Floats:
         """Stack L'L s + W e, summed by node, on b + Z'W e. This overwrites the errors e."""
@@ -171,3 +173,34 @@ class JointPrecision:
         factor.transposed_times(factor.times(field), plus=of_field)
         prior.indicators.transposed_times(errors, plus=of_levels)
         return total
+
+
+def _conjugate_gradients(
+    times: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    right: Floats,
+    tolerance: float,
+) -> Floats:
+    """Solve ``times(x) = right`` for each column. `precondition` may work in place."""
+    solution, residual = aligned_zeros(*right.shape), right.copy()
+    direction = precondition(residual.copy())
+    size = _by_column(residual, direction)
+    enough = size * tolerance**2
+    for _ in range(MOST_STEPS):
+        if not np.isfinite(size).all():
+            break
+        if not (is_open := size > enough).any():
+            return solution
+        image = times(direction)
+        step = ratio_where(size, _by_column(direction, image), is_open)
+        solution += step * direction
+        residual -= step * image
+        improved = precondition(residual.copy())
+        previous, size = size, _by_column(residual, improved)
+        direction *= ratio_where(size, previous, is_open)
+        direction += improved
+    raise NotConvergedError
+
+
+def _by_column(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->j", left, right)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra.parts import Parts, part_labels
 from ..._algebra.sparse import SparseRows, places_after_parents
 from ..._backends import Backend, collect, spans
 from ..._compiled.algebra.adjoint import pull_back_rows
@@ -37,14 +38,27 @@ class Pattern:
 
     order: Integers  # the site at each position
     neighbors: Integers  # earlier positions, padded with -1
+    coordinates: Floats  # by site; only the speed depends on them
 
-    @cached_property
+    @property
     def nodes(self) -> Integers:
         """The node of each position."""
+        return self._numbering[0]
+
+    @property
+    def parts(self) -> Parts:
+        return self._numbering[1]
+
+    @cached_property
+    def _numbering(self) -> tuple[Integers, Parts]:
+        """Number part by part, and within a part so that close nodes stay in cache."""
         n_points, width = self.neighbors.shape
+        labels = part_labels(self.neighbors, self.coordinates[self.order])
         visits = invert(locality_ranks(self.neighbors[:, 0]))
+        visits = visits[np.argsort(labels[visits], kind="stable")]
         starts = np.arange(n_points + 1) * width
-        return places_after_parents(starts, self.neighbors.flatten(), visits)
+        nodes = places_after_parents(starts, self.neighbors.flatten(), visits)
+        return nodes, Parts.of_labels(labels)
 
     @cached_property
     def rows(self) -> Integers:
@@ -98,7 +112,7 @@ class Pattern:
 
     def _pieces(self, matrix: SparseRows, lowered: LoweredKernel) -> list[SparseRows]:
         """Cut by the data alone, so that sums are the same on any backend."""
-        size = max(_WORK_PER_CHUNK // max(self.neighbors.shape[1] + 1, 32) ** 2, 1)
+        size = max(_WORK_PER_CHUNK // max(self.neighbors.shape[1] + 1, 16) ** 2, 1)
         if lowered.fallback is None:  # else a piece's matrices are all held at once
             size = max(size, matrix.n_rows // _MOST_CHUNKS)
         pieces = []

@@ -51,7 +51,9 @@ class Layout:
     @cached_property
     def pattern(self) -> Pattern:
         structure = self.approximation.structure
-        return Pattern(structure.order, structure.neighbors)
+        return Pattern(
+            structure.order, structure.neighbors, self.site_dataset.coordinates
+        )
 
     @cached_property
     def rows(self) -> Integers:
