@@ -11,8 +11,8 @@ PACKAGE = ROOT / "sklearn_vecchia"
 # A part may import from the layers before its own, and from itself.
 LAYERS = [
     ["_compiled.jit", "_backends", "_sklearn", "_public"],
-    ["_compiled.vectors", "_compiled.quadrature"],
-    ["_compiled.covariance", "_compiled.spatial"],
+    ["_compiled.vectors"],
+    ["_compiled.covariance", "_compiled.spatial", "_compiled.quadrature"],
     ["_compiled.algebra"],
     ["_input", "_spatial", "_algebra", "exceptions"],
     ["kernels", "ordering", "neighbors", "grouping", "datasets"],
