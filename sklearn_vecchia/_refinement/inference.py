@@ -38,11 +38,18 @@ def laplace_excess(
     solver: Solver, parameters: Parameters, evaluation: Evaluation
 ) -> float:
     """Estimate by what share Laplace's approximation raises the error of the field."""
+    return _swept(solver, parameters, evaluation)[0]
+
+
+def _swept(
+    solver: Solver, parameters: Parameters, evaluation: Evaluation
+) -> tuple[float, Evaluation]:
+    """Return `laplace_excess`, and the evaluation with the mode that its sweeps reached."""
     if not evaluation.is_finite:
-        return np.inf
-    return propagating(solver, parameters.kernel, evaluation).excess_of_start(
-        parameters
-    )
+        return np.inf, evaluation
+    successor = propagating(solver, evaluation)
+    excess = successor.excess_of_start(parameters)
+    return excess, successor.start or evaluation
 
 
 def refit_with(
@@ -51,17 +58,16 @@ def refit_with(
     """Do as `Chooser.refit`, for Laplace's fit of a log-concave family."""
     tolerance = chooser.tolerance or 0.0
     if inference != LAPLACE:
-        excess = laplace_excess(chooser.first, stage.parameters, stage.evaluation)
+        excess, swept = _swept(chooser.first, stage.parameters, stage.evaluation)
         if inference == "auto" and excess <= _LAPLACES_SHARE * tolerance:
             return replace(chooser, inference_excess=excess).refit(fitter, stage)
         with suppress(np.linalg.LinAlgError):
-            if (
-                inference == "auto"
-                and excess <= _USELESS
-                and _may_overfit(chooser, stage)
-            ):
-                return _propagated_at(chooser, stage)
-            return _propagated(chooser, fitter, stage, excess)
+            if excess > _USELESS:
+                return _propagated(chooser, fitter, stage, excess)
+            start = replace(stage, evaluation=swept)
+            if inference == "auto" and _may_overfit(chooser, stage):
+                return _propagated_at(chooser, start)
+            return _propagated(chooser, fitter, start, excess)
 
     stage, refinement = chooser.refit(fitter, stage)
     excess = laplace_excess(refinement.solver, stage.parameters, stage.evaluation)
@@ -96,7 +102,7 @@ def _propagated(
     chooser: Chooser, fitter: Fitter, stage: Stage, excess: float
 ) -> tuple[Stage, Refinement]:
     """Refit under sweeps, or raise `LinAlgError` if they fail."""
-    first = propagating(chooser.first, stage.kernel, stage.evaluation)
+    first = propagating(chooser.first, stage.evaluation)
     if stage.n_iter and (excess > _USELESS or len(first.dataset) <= FEW_SITES):
         # Start from the better of Laplace's estimate and the data's. Copies of the solver
         # keep one trial from starting at the other's mode.

@@ -79,16 +79,9 @@ def solver_for(
     return _INFERENCES[approximation.inference](layout, core, backend, guide, start)
 
 
-def propagating(
-    solver: Solver, kernel: Kernel, start: Evaluation | None
-) -> PropagationSolver:
-    """Put expectation propagation in place of Laplace's approximation."""
-    approximation = replace(solver.approximation, inference=PROPAGATION)
-    layout = Layout.of(approximation, solver.dataset, kernel)
-    guide: Any = solver.guide
-    return PropagationSolver(
-        layout, _CORES[approximation.core], solver.backend, guide, start
-    )
+def propagating(solver: Any, start: Evaluation | None) -> PropagationSolver:
+    """Put expectation propagation in place of a solver's Laplace approximation."""
+    return PropagationSolver.succeeding(solver, start)
 
 
 def affordable_effects(

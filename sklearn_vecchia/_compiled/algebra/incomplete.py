@@ -9,6 +9,7 @@ array goes to `outbox` instead, as far as that reaches, so that threads never co
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from numba import types
@@ -32,6 +33,25 @@ class Matrices(NamedTuple):
     weights: Floats
 
 
+def _over_links(
+    start: Value,
+    stop: Value,
+    state: list[Value],
+    body: Callable[[Value, list[Value]], list[Value]],
+) -> list[Value]:
+    """Do as `repeat` from `start` to `stop`, four links at a time."""
+
+    def four(index: Value, state: list[Value]) -> list[Value]:
+        for offset in range(4):
+            state = body(start + index * 4 + offset, state)
+        return state
+
+    state, n_left = repeat((stop - start) >> 2, state, four), (stop - start) & 3
+    return repeat(
+        n_left, state, lambda index, state: body(stop - n_left + index, state)
+    )
+
+
 @emitted(types.void)
 def _add_to_remainder(
     columns: Indices,
@@ -44,15 +64,14 @@ def _add_to_remainder(
 ) -> None:
     """Add `added` times the spread row of L to some links, less `taken` times that of V."""
 
-    def add(index: Value, _: list[Value]) -> list[Value]:
-        link = start + index
+    def add(link: Value, _: list[Value]) -> list[Value]:
         node = columns[link] * 2
         change = spread.scalar(node + _PRIOR) * added
         change = spread.scalar(node + _FACTOR).multiply_add(-taken, change)
         remainders.store(link, remainders.scalar(link) + change)
         return []
 
-    repeat(stop - start, [], add)
+    _over_links(start, stop, [], add)
 
 
 @entry_point
@@ -105,9 +124,9 @@ def _multiply_by_row(
         """Move the entries of L and V to the lanes of their products."""
         return quad.shuffle(zero, [QUAD_LANES, QUAD_LANES, _PRIOR, _FACTOR])
 
-    def add(index: Value, totals: list[Value]) -> list[Value]:
-        node = columns[start + index] * QUAD_LANES
-        derivative = by_remainder.scalar(start + index)
+    def add(link: Value, totals: list[Value]) -> list[Value]:
+        node = columns[link] * QUAD_LANES
+        derivative = by_remainder.scalar(link)
         quad = spread.vector(node, QUAD_LANES)
         spread.store(node, of_parent.multiply_add(derivative, quad))
         return [quad.multiply_add(derivative, totals[0])]
@@ -115,7 +134,7 @@ def _multiply_by_row(
     place = parent * QUAD_LANES
     zero = spread.scalar(place).constant(0.0).broadcast(QUAD_LANES)
     of_parent = raised(spread.vector(place, QUAD_LANES))
-    (total,) = repeat(stop - start, [zero], add)
+    (total,) = _over_links(start, stop, [zero], add)
     spread.store(place, spread.vector(place, QUAD_LANES) + raised(total))
 
 
@@ -197,7 +216,8 @@ def _gather(
     """Sum the parents' quads, weighted by L and by V."""
 
     def add(index: Value, totals: list[Value]) -> list[Value]:
-        link = stop - 1 - index  # the nearest comes last, as it may still be under way
+        # The nearest parent comes last, since its own sum may still be under way.
+        link = start + stop - 1 - index
         quad = source.vector(columns[link] * QUAD_LANES, QUAD_LANES)
         return [
             quad.multiply_add(entries.scalar(link), total)
@@ -205,7 +225,7 @@ def _gather(
         ]
 
     zero = prior.scalar(stop).constant(0.0).broadcast(QUAD_LANES)
-    return repeat(stop - start, [zero, zero], add)
+    return _over_links(start, stop, [zero, zero], add)
 
 
 @emitted(types.void)
@@ -222,15 +242,14 @@ def _scatter(
 ) -> None:
     """Give each parent `added` times its entry of L, less `taken` times that of V."""
 
-    def add(index: Value, _: list[Value]) -> list[Value]:
-        link = start + index
+    def add(link: Value, _: list[Value]) -> list[Value]:
         place = columns[link] * QUAD_LANES
         array = outbox.where(place < outbox.size, target)
         quad = added.multiply_add(prior.scalar(link), array.vector(place, QUAD_LANES))
         array.store(place, (-taken).multiply_add(factor.scalar(link), quad))
         return []
 
-    repeat(stop - start, [], add)
+    _over_links(start, stop, [], add)
 
 
 @entry_point

@@ -193,7 +193,7 @@ class _Solvers:
         def solver(index: int) -> Solver:
             start = self.latest[index].start if self.latest else None
             first = self.first(self.samples[index], kernel, count)
-            return replace(propagating(first, kernel, start), enough=_ROUGH_CHANGE)
+            return replace(propagating(first, start), enough=_ROUGH_CHANGE)
 
         self.latest = collect(THREADS, solver, range(len(self.samples)))
         return SummedSolver(self.latest)

@@ -45,22 +45,23 @@ class Anderson:
         proposal = np.array([np.log(weights), weighted / weights])
         self.proposals = [*self.proposals[1 - _MEMORY :], proposal]
         self.changes = [*self.changes[1 - _MEMORY :], wanted - now]
-        scaled = [
-            np.r_[
-                of_w * variances / 2**0.5, (of_wz - of_w * means) * np.sqrt(variances)
-            ]
-            for of_w, of_wz in self.changes
-        ]
-        gram = np.einsum("ik,jk->ij", scaled, scaled) / len(means)
+        of_variance, stds = variances / 2**0.5, np.sqrt(variances)
+        scaled = np.empty((len(self.changes), 2, len(means)))
+        for (of_w, of_wz), target in zip(self.changes, scaled, strict=True):
+            target[0], target[1] = of_w * of_variance, (of_wz - of_w * means) * stds
+        gram = np.einsum("ikl,jkl->ij", scaled, scaled) / len(means)
+        del scaled
         mismatch = float(gram[-1, -1])
         if not (np.isfinite(gram).all() and gram.diagonal().all()):
             return matched, mismatch
         gram += _RIDGE * np.diag(gram.diagonal())
         shares = np.linalg.solve(gram, np.ones(len(gram)))
-        log_weights, values = np.einsum(
-            "i,ijk->jk", shares / shares.sum(), self.proposals
-        )
-        least, most = np.log(np.sort([current.weights, matched.weights], axis=0))
+        mixture = np.zeros_like(proposal)
+        for share, earlier in zip(shares / shares.sum(), self.proposals, strict=True):
+            mixture += share * earlier
+        log_weights, values = mixture
+        least = np.log(np.minimum(current.weights, matched.weights))
+        most = np.log(np.maximum(current.weights, matched.weights))
         log_weights = np.clip(
             log_weights, least - _MOST_OVERSHOOT, most + _MOST_OVERSHOOT
         )

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,6 +19,7 @@ from ..._spatial.tiling import invert
 from ..._structure.sites import Sites
 from ..interface import Evaluation
 from ..parts.conditioned import Conditioned
+from ..parts.cores import Core
 from ..parts.effects import System, block_information
 from ..parts.prior import Prior
 from ..parts.solver import CombinedSolver
@@ -30,42 +31,36 @@ _LARGEST_NUGGET = 1e-3
 _EFFECTS_TOLERANCE = 1e-4  # of their columns in a posterior, far inside any tolerance
 
 
+class Pass(NamedTuple):
+    """A result, and the factors under its pseudo-observations."""
+
+    theta: Floats
+    evaluation: Evaluation
+    core: Core
+
+
 @dataclass(eq=False)
 class InferenceSolver(CombinedSolver, ABC):
     """Any family of responses, under any approximation. Arrays are by place."""
 
     complaint: ClassVar[str]  # for an iteration that fails
     start: Evaluation | None = None  # at whose mode an iteration begins
-    # The last pass with a gradient, at which a polish usually starts.
-    _latest: tuple[Floats, Evaluation] | None = field(default=None, init=False)
+    # A posterior usually follows the last pass, and a polish usually starts at it.
+    _latest: Pass | None = field(default=None, init=False)
+    _constant: tuple[Floats | None, float] = field(default=(None, 0.0), init=False)
 
     def evaluate(self, parameters: Parameters, gradient: bool = False) -> Evaluation:
-        if (
-            gradient
-            and self._latest
-            and np.array_equal(self._latest[0], parameters.theta)
-        ):
-            self.start = self._latest[1]
-            return self.start
-        # An optimiser may try kernels that overflow; they count as failures.
-        with np.errstate(all="ignore"):
-            try:
-                evaluation = self._pass(parameters, gradient)
-            except np.linalg.LinAlgError:
-                return Evaluation.failure(len(parameters))
-            except NotConvergedError:
-                return Evaluation.failure(len(parameters), self.complaint)
-        if not evaluation.is_finite:
-            return Evaluation.failure(len(parameters), self.complaint)
-        self.start = evaluation
-        self._latest = (parameters.theta, evaluation) if gradient else self._latest
-        return evaluation
+        return self._evaluated(parameters, gradient, is_rough=False)
 
     def evaluate_roughly(
         self, parameters: Parameters, near: Evaluation | None
     ) -> Evaluation:
+        if (latest := self._latest_at(parameters)) and latest.evaluation.gradient.size:
+            self.start = latest.evaluation
+            return self.start
+        del latest
         self.start = near or self.start
-        return self.evaluate(parameters, True)
+        return self._evaluated(parameters, True, is_rough=True)
 
     def as_gaussian(self, parameters: Parameters, evaluation: Evaluation) -> Dataset:
         _, noise = self._pseudo_observations(evaluation, parameters.shapes)
@@ -78,11 +73,12 @@ class InferenceSolver(CombinedSolver, ABC):
         """Condition on the evaluation's pseudo-observations."""
         assert evaluation.mode is not None
         layout, responses = self.layout, self._responses
-        prior = Prior.at(layout, parameters.kernel, self.backend)
-        prior = prior.with_more_noise(evaluation.mode.nugget)
-        point = self._point(evaluation, prior)
         gradient, noise = self._pseudo_observations(evaluation, parameters.shapes)
-        system = System.of(self.core.of(prior, noise), tolerance=_EFFECTS_TOLERANCE)
+        if (core := self._taken_core(parameters, evaluation)) is None:
+            prior = Prior.at(layout, parameters.kernel, self.backend)
+            core = self.core.of(prior.with_more_noise(evaluation.mode.nugget), noise)
+        prior, system = core.prior, System.of(core, tolerance=_EFFECTS_TOLERANCE)
+        point = self._point(evaluation, prior)
 
         n_terms = responses.n_terms
         centred = point.latent - responses.mean(point.coefficients)
@@ -103,12 +99,55 @@ class InferenceSolver(CombinedSolver, ABC):
         )
 
     @abstractmethod
-    def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
-        """Iterate from `start`, or raise `NotConvergedError`."""
+    def _pass(
+        self, parameters: Parameters, with_gradient: bool, is_rough: bool
+    ) -> tuple[Evaluation, Core]:
+        """Iterate from `start`, releasing `_latest`, or raise `NotConvergedError`."""
+
+    def _evaluated(
+        self, parameters: Parameters, gradient: bool, is_rough: bool
+    ) -> Evaluation:
+        # An optimiser may try kernels that overflow; they count as failures.
+        with np.errstate(all="ignore"):
+            try:
+                evaluation, core = self._pass(parameters, gradient, is_rough)
+            except np.linalg.LinAlgError:
+                return Evaluation.failure(len(parameters))
+            except NotConvergedError:
+                return Evaluation.failure(len(parameters), self.complaint)
+        if not evaluation.is_finite:
+            return Evaluation.failure(len(parameters), self.complaint)
+        self.start, self._latest = evaluation, Pass(parameters.theta, evaluation, core)
+        return evaluation
+
+    def _latest_at(self, parameters: Parameters) -> Pass | None:
+        latest = self._latest
+        return (
+            latest
+            if latest and np.array_equal(latest.theta, parameters.theta)
+            else None
+        )
+
+    def _taken_core(
+        self, parameters: Parameters, evaluation: Evaluation | None
+    ) -> Core | None:
+        """Release the last pass, and return its core if that is the evaluation's."""
+        latest, self._latest = self._latest_at(parameters), None
+        if latest and evaluation and latest.evaluation.mode is evaluation.mode:
+            return latest.core
+        return None
 
     @cached_property
     def _responses(self) -> Responses:
         return Responses.of(self.dataset, self.layout.rows)
+
+    def _log_constant(self, shapes: Floats) -> float:
+        """Sum the terms of log p(y | f) that do not depend on f."""
+        family, rows = self._responses.family, self._responses.rows
+        if self._constant[0] is None or not np.array_equal(self._constant[0], shapes):
+            total = family.log_constant(rows, shapes).sum() + self.dataset.log_constant
+            self._constant = shapes.copy(), float(total)
+        return self._constant[1]
 
     def _nuggets(self) -> Iterator[tuple[float, bool]]:
         """Yield the nuggets to try until the core is well conditioned, and flag the last.

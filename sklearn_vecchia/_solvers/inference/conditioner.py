@@ -65,10 +65,9 @@ class Conditioner:
         self._smoothed_design = smoothed[:, :n_terms].copy()
         return whitened
 
-    def step(self, core: Core, point: Point, whitened: Whitened) -> tuple[Point, float]:
-        """Return the step d to the posterior mean, and d' H d for the precision H."""
+    def step(self, core: Core, point: Point, whitened: Whitened, gram: Floats) -> Point:
+        """Return the step to the posterior mean, given the columns' inner products too."""
         responses, n_terms = self.responses, self.responses.n_terms
-        gram = whitened.inner(whitened)
         pull = multiply(responses.prior_precision, point.coefficients[:, None])[:, 0]
         of_mean = responses.coefficient_covariance(gram) @ (
             gram[:n_terms, n_terms] - pull
@@ -81,16 +80,24 @@ class Conditioner:
                 (core.field(whitened), self._field_at(point)),
             ]
         )
-        change = of_field + self.prior.effects_times(of_effects)
-        change += multiply(responses.design, of_mean[:, None])[:, 0]
-        decrement = (
-            np.sum(change**2 / core.noise)
+        change = of_field + self._beside_field(of_mean, of_effects)
+        return Point(change, of_mean, of_effects)
+
+    def decrement(self, core: Core, step: Point) -> float:
+        """Compute d' H d, for a step d and the posterior precision H."""
+        of_field = step.latent - self._beside_field(step.coefficients, step.effects)
+        return float(
+            np.sum(step.latent**2 / core.noise)
             + core.roughness(self.prior.layout.first(of_field))
-            + np.sum(of_effects**2)
-            + responses.penalty(of_mean)
+            + np.sum(step.effects**2)
+            + self.responses.penalty(step.coefficients)
         )
-        return Point(change, of_mean, of_effects), float(decrement)
 
     def _field_at(self, point: Point) -> Floats:
-        others = self.responses.mean(point.coefficients)
-        return point.latent - others - self.prior.effects_times(point.effects)
+        others = self._beside_field(point.coefficients, point.effects)
+        return point.latent - self.responses.offsets - others
+
+    def _beside_field(self, coefficients: Floats, effects: Floats) -> Floats:
+        """Compute X beta + U b."""
+        total = multiply(self.responses.design, coefficients[:, None])[:, 0]
+        return total + self.prior.effects_times(effects) if len(effects) else total

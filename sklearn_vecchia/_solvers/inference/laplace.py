@@ -8,30 +8,30 @@ The mode moves with theta, and the weights with it. With t = d log det(Cov W) / 
 
     -2 d log L = d log det Cov + (z - t / w)' d(Cov^-1) z
 
-where z and w are held fixed. See "Laplace" in doc/mathematics.md.
+where z and w are held fixed. If f is a step d short of the mode, log L is off by t'd / 2,
+which a rough pass takes out. See "Laplace" in doc/mathematics.md.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._algebra.precision import NotConvergedError, Precision
+from ..._algebra.precision import NotConvergedError
 from ..._compiled.jit import Floats
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
-from ..._structure.sites import Sites
 from ..interface import Evaluation, Mode
-from ..parts.cores import SOLVE_TOLERANCE, Core, Whitened, is_well_conditioned
+from ..parts.cores import SOLVE_TOLERANCE, Core, is_well_conditioned
 from ..parts.effects import Adjoint, System
 from ..parts.prior import Prior
-from ..posterior import MeanEstimate, Posterior
+from ..posterior import MeanEstimate
 from .base import InferenceSolver
 from .conditioner import STEP_TOLERANCE, Conditioner
 from .mode import find_mode
-from .responses import Point
+from .responses import Point, by_row
 
 _COMPLEX_STEP = 1e-20  # its square is lost beside any value
 # Of the gradient on the response core. Each round cuts its error tenfold or more.
@@ -47,65 +47,61 @@ class LaplaceSolver(InferenceSolver):
         "a variance that is far too large, or a response or an exposure of extreme size. "
         "Lower the kernel's constant, or rescale the data."
     )
-    _preconditioner: Precision | None = field(default=None, init=False)
-
-    def posterior(
-        self, parameters: Parameters, evaluation: Evaluation, sites: Sites | None = None
-    ) -> Posterior:
-        self._preconditioner = None  # two at once would double the peak memory
-        return super().posterior(parameters, evaluation, sites)
 
     def _converged(
-        self, parameters: Parameters
+        self, parameters: Parameters, is_rough: bool
     ) -> tuple[Conditioner, Point, Core, float]:
         """Find the mode, with the least nugget under which the core is well conditioned."""
+        earlier = self._latest.core.preconditioner if self._latest else None
+        self._latest = None
         responses, shapes = self._responses, parameters.shapes
         prior = Prior.at(self.layout, parameters.kernel, self.backend)
         point = self._point(self.start, prior)
         for nugget, is_last in self._nuggets():
             conditioner = Conditioner(
-                responses,
-                prior.with_more_noise(nugget),
-                self.core,
-                self._preconditioner,
+                responses, prior.with_more_noise(nugget), self.core, earlier
             )
-            self._preconditioner = None
+            earlier = None
             with suppress(NotConvergedError):
-                point = find_mode(conditioner, shapes, point)
+                point = find_mode(conditioner, shapes, point, is_rough)
                 conditioner.preconditioner = None  # two at once would double the memory
                 _, noise = responses.linearised(point.latent, shapes)
                 core = self.core.of(conditioner.prior, noise)
                 if is_well_conditioned(core) or is_last:
-                    self._preconditioner = core.preconditioner
                     return conditioner, point, core, nugget
         raise NotConvergedError
 
-    def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
+    def _pass(
+        self, parameters: Parameters, with_gradient: bool, is_rough: bool
+    ) -> tuple[Evaluation, Core]:
         responses, shapes = self._responses, parameters.shapes
         family, rows, n_terms = responses.family, responses.rows, responses.n_terms
-        conditioner, point, core, nugget = self._converged(parameters)
+        conditioner, point, core, nugget = self._converged(parameters, is_rough)
         system = conditioner.system(core, STEP_TOLERANCE)
-        gradient, noise = responses.linearised(point.latent, shapes)
+        gradient, noise = (
+            by_row(family.gradient, rows, point.latent, shapes),
+            core.noise,
+        )
         by_theta, information = np.empty(0), np.empty((0, 0))
         if with_gradient:
-            whitened, by_theta, scores = self._differentiated(
-                conditioner, system, point, shapes
+            tolerance = STEP_TOLERANCE if is_rough else SOLVE_TOLERANCE
+            gram, shortfall, by_theta, scores = self._differentiated(
+                conditioner, system, point, gradient, shapes, tolerance
             )
             information = self._information(system, nugget, scores)
         else:
             whitened = conditioner.whiten(
                 system, point, [gradient * noise], STEP_TOLERANCE
             )
+            gram, shortfall = whitened.inner(whitened), 0.0
 
-        gram = whitened.inner(whitened)
         penalty = gram[n_terms, n_terms] - np.sum(gradient**2 * noise)
         penalty += responses.penalty(point.coefficients)
         log_determinant = system.log_determinant() - np.log(noise).sum()
-        log_density = family.log_kernel(rows, point.latent, shapes).sum()
-        log_density += (
-            family.log_constant(rows, shapes).sum() + self.dataset.log_constant
-        )
-        return Evaluation(
+        log_determinant += shortfall if is_rough else 0.0
+        log_density = responses.log_kernels(point.latent, shapes).sum()
+        log_density += self._log_constant(shapes)
+        evaluation = Evaluation(
             float(log_density - (penalty + log_determinant) / 2),
             by_theta,
             information,
@@ -116,25 +112,36 @@ class LaplaceSolver(InferenceSolver):
             is_rough=True,
             mode=Mode(point.latent[invert(self.layout.rows)], point.effects, nugget),
         )
+        return evaluation, core
 
     def _differentiated(
-        self, conditioner: Conditioner, system: System, point: Point, shapes: Floats
-    ) -> tuple[Whitened, Floats, Floats]:
-        """Return the conditioner's columns, the gradient, and the rows' scores by shape."""
-        responses, core = self._responses, system.core
-        family, rows, n_terms = responses.family, responses.rows, responses.n_terms
-        gradient, noise = responses.linearised(point.latent, shapes)
+        self,
+        conditioner: Conditioner,
+        system: System,
+        point: Point,
+        gradient: Floats,
+        shapes: Floats,
+        tolerance: float,
+    ) -> tuple[Floats, float, Floats, Floats]:
+        """Return the columns' Gram matrix, t'd, the gradient, and the scores by shape."""
+        responses, core, noise = self._responses, system.core, system.core.noise
+        family, n_terms = responses.family, responses.n_terms
         adjoint = Adjoint.of_log_determinant(system, 1)
         # d log det(Cov W) / dw is the posterior variance of each latent value.
         by_weights = variances = 2 * adjoint.by_each_weight() + noise
-        third_derivatives = _derivative(
-            lambda step: family.curvature(rows, point.latent + step, shapes)
+        third_derivatives = by_row(
+            lambda rows, latent, shapes: _derivative(
+                lambda step: family.curvature(rows, latent + step, shapes)
+            ),
+            responses.rows,
+            point.latent,
+            shapes,
         )
         # -2 dl = d log det Cov + (r - N t)' d(Cov^-1) r, with t = by_weights * dw/df. If the
         # second term adds to the derivative by w, then t is a fixed point.
         for _ in range(_MOST_ROUNDS):
             excesses = [gradient * noise, by_weights * third_derivatives * noise]
-            whitened = conditioner.whiten(system, point, excesses, SOLVE_TOLERANCE)
+            whitened = conditioner.whiten(system, point, excesses, tolerance)
             # As combinations of those columns: z, and t / w less its fit by the mean.
             gram = whitened.inner(whitened)
             of_mean = (
@@ -155,15 +162,17 @@ class LaplaceSolver(InferenceSolver):
             ):
                 break
 
+        step = conditioner.step(core, point, whitened, gram)
+        shortfall = float(np.sum(by_weights * third_derivatives * step.latent))
         adjoint.add_products(left, right)
         by_kernel = -adjoint.pull_back()[0]
         if not len(shapes):
-            return whitened, by_kernel, np.empty((0, len(noise)))
+            return gram, shortfall, by_kernel, np.empty((0, len(noise)))
         moves = (
             excesses[1] - noise * core.solved(whitened.combined(shift[:, None]))[:, 0]
         )
         scores, by_shapes = self._by_shapes(point.latent, shapes, by_weights, moves)
-        return whitened, np.r_[by_kernel, by_shapes], scores
+        return gram, shortfall, np.r_[by_kernel, by_shapes], scores
 
     def _by_shapes(
         self, latent: Floats, shapes: Floats, by_weights: Floats, moves: Floats

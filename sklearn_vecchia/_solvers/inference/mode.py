@@ -10,6 +10,8 @@ gradient g and the weights w of log p(y | f), a step (Rasmussen and Williams 200
 Arrays are by place, unless they say otherwise.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._algebra.precision import NotConvergedError
@@ -29,16 +31,34 @@ _SUFFICIENT_GAIN = 0.1  # Armijo's share of the first-order gain
 _LARGE_STEP, _ROUGH_TOLERANCE = 0.5, 0.1
 
 
-def find_mode(conditioner: Conditioner, shapes: Floats, point: Point) -> Point:
-    """Return the mode, or raise `NotConvergedError`."""
+@dataclass
+class Patience:
+    """Counts the steps of an iteration since its error last halved."""
+
+    limit: int
+    least: float = np.inf
+    n_fruitless: int = 0
+
+    def runs_out_at(self, error: float, is_counted: bool = True) -> bool:
+        self.n_fruitless += is_counted
+        if error < self.least / 2:
+            self.least, self.n_fruitless = error, 0
+        return self.n_fruitless == self.limit
+
+
+def find_mode(
+    conditioner: Conditioner, shapes: Floats, point: Point, is_rough: bool = False
+) -> Point:
+    """Return the mode, or raise `NotConvergedError`.
+
+    A rough search leaves out the last step, if the two before show that it will be small.
+    """
     # The log-determinant is of first order in the mode's error, so this is tight.
     enough = min(1e-12 * len(point.latent) ** 2, 1e-2)
-    responses = conditioner.responses
-    family, rows = responses.family, responses.rows
-    least, n_fruitless, is_far = np.inf, 0, True
+    responses, patience = conditioner.responses, Patience(_PATIENCE)
+    previous, is_far = 0.0, True  # the decrement of the step before, if that was whole
     for _ in range(_MOST_STEPS):
-        gradient = family.gradient(rows, point.latent, shapes)
-        noise = responses.noise_of(family.step_curvature(rows, point.latent, shapes))
+        gradient, noise = responses.linearised(point.latent, shapes, is_for_step=True)
         step, decrement = _step(conditioner, point, gradient, noise, is_far)
         is_far = np.abs(step.latent).max() > _LARGE_STEP * responses.scale**0.5
         if not np.isfinite(decrement):
@@ -51,10 +71,10 @@ def find_mode(conditioner: Conditioner, shapes: Floats, point: Point) -> Point:
         point = Point(*(now + length * change for now, change in pairs))
         if decrement < enough or not length:
             return point
-        n_fruitless += conditioner.core.is_direct and length == 1
-        if decrement < least / 2:
-            least, n_fruitless = decrement, 0
-        if n_fruitless == _PATIENCE:
+        if is_rough and length == 1 and not is_far and decrement**2 < enough * previous:
+            return point
+        previous = decrement if length == 1 else 0.0
+        if patience.runs_out_at(decrement, conditioner.core.is_direct and length == 1):
             break
     raise NotConvergedError
 
@@ -72,7 +92,8 @@ def _step(
     system = conditioner.system(core, _ROUGH_TOLERANCE if is_far else 1.0)
     whitened = conditioner.whiten(system, point, [gradient * noise], STEP_TOLERANCE)
     conditioner.preconditioner = core.preconditioner
-    return conditioner.step(core, point, whitened)
+    step = conditioner.step(core, point, whitened, whitened.inner(whitened))
+    return step, conditioner.decrement(core, step)
 
 
 def _length(
@@ -89,11 +110,10 @@ def _length(
     The prior is quadratic, so a length t gains (t - t^2 / 2) times the decrement, plus
     what the log-density has beyond its own quadratic model.
     """
-    family, rows = responses.family, responses.rows
-    before = family.log_kernel(rows, latent, shapes)
+    before = responses.log_kernels(latent, shapes)
     slope, curvature = np.sum(gradient * step), np.sum(step**2 / noise)
     for length in 0.5 ** np.arange(_MOST_HALVINGS):
-        after = family.log_kernel(rows, latent + length * step, shapes)
+        after = responses.log_kernels(latent + length * step, shapes)
         beyond = np.sum(after - before) - length * slope + length**2 * curvature / 2
         gain = (length - length**2 / 2) * decrement + beyond
         if gain >= _SUFFICIENT_GAIN * length * decrement:

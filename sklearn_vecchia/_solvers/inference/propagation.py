@@ -17,9 +17,9 @@ propagation" in doc/mathematics.md.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,15 +28,16 @@ from ..._backends.threads import meanwhile
 from ..._compiled.jit import Floats
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
+from ..._structure.approximation import PROPAGATION
 from ..interface import Evaluation, Mode
-from ..parts.cores import Whitened, is_well_conditioned
+from ..parts.cores import Core, Whitened, is_well_conditioned
 from ..parts.effects import Adjoint, System
 from ..parts.prior import Prior
 from ..posterior import MeanEstimate
 from .acceleration import Anderson, Pseudo
 from .base import InferenceSolver
 from .conditioner import STEP_TOLERANCE, Conditioner
-from .mode import find_mode
+from .mode import Patience, find_mode
 from .responses import Point
 from .tilted import Tilted
 
@@ -62,6 +63,7 @@ class Marginals(NamedTuple):
     system: System
     point: Point  # the means m
     variances: Floats  # v
+    units: Floats  # the variances against which changes are measured
     gradient: Floats  # g
     residuals: Whitened  # z less the fitted mean
     gram: Floats  # led by X' Cov^-1 X
@@ -73,11 +75,6 @@ class Marginals(NamedTuple):
         leverages = np.minimum(self.variances / self.system.core.noise, _MOST_LEVERAGE)
         variances = self.variances / (1 - leverages)
         return self.point.latent - variances * self.gradient, variances
-
-    @property
-    def units(self) -> Floats:
-        """The variances against which changes are measured."""
-        return np.maximum(self.variances, _LEAST_UNIT * np.median(self.variances))
 
     def distance(self, means: Floats, variances: Floats) -> float:
         """Average twice the divergence from other marginals, to second order."""
@@ -94,6 +91,7 @@ class Sweep(NamedTuple):
     tilted: Tilted
     nugget: float
     change: float  # the larger of the marginals' move and their mismatch
+    proposal: tuple[Floats, Floats]  # the g and N of the next sweep, around these means
 
 
 @dataclass(eq=False)
@@ -108,29 +106,48 @@ class PropagationSolver(InferenceSolver):
     # If given, the change in a sweep at which to stop. A rough estimate can bear much.
     enough: float | None = None
 
+    @classmethod
+    def succeeding(cls, solver: InferenceSolver, start: Evaluation | None) -> Self:
+        """Share another solver's layout, and the factors of its last pass."""
+        layout = solver.layout.with_inference(PROPAGATION)
+        successor = cls(layout, solver.core, solver.backend, solver.guide, start)
+        if latest := solver._latest:  # whose gradient is of another likelihood
+            evaluation = replace(latest.evaluation, gradient=np.empty(0))
+            successor._latest = latest._replace(evaluation=evaluation)
+        return successor
+
     def excess_of_start(self, parameters: Parameters) -> float:
         """Estimate the error of the pseudo-observations in `start`, from one sweep.
 
         If the sweep takes the marginals from (m0, v0) to (m1, v1), it is the larger of
         sqrt(1 + mean (m1 - m0)^2 / mean v1) - 1 and |sqrt(mean v0 / mean v1) - 1|.
+        The mode of `start` moves on, so that a pass need not repeat the work.
         """
         with (
             np.errstate(all="ignore"),
             suppress(NotConvergedError, np.linalg.LinAlgError),
         ):
-            means, variances = [], []
-            for sweep in islice(self._sweeps(parameters), 2):
-                means.append(sweep.marginals.point.latent)
-                variances.append(sweep.marginals.variances.mean())
-                del sweep  # two at once would double the peak memory
-            of_means = 1 + np.mean((means[1] - means[0]) ** 2) / variances[1]
-            excess = np.abs(np.sqrt([of_means, variances[0] / variances[1]]) - 1).max()
-            return float(np.nan_to_num(excess, nan=np.inf))
+            sweeps = self._sweeps(parameters)
+            point, variances = next(sweeps).marginals[1:3]
+            last = next(sweeps)
+            moves = last.marginals.point.latent - point.latent
+            variance = last.marginals.variances.mean()
+            ratios = [1 + np.mean(moves**2) / variance, variances.mean() / variance]
+            if self.start is not None:
+                mean = self.start.mean._replace(
+                    weights=last.marginals.point.coefficients[:, None]
+                )
+                mode = self._mode(last, *last.proposal)
+                self.start = replace(self.start, mean=mean, mode=mode)
+            return float(np.nan_to_num(np.abs(np.sqrt(ratios) - 1).max(), nan=np.inf))
         return np.inf
 
-    def _pass(self, parameters: Parameters, with_gradient: bool) -> Evaluation:
+    def _pass(
+        self, parameters: Parameters, with_gradient: bool, is_rough: bool
+    ) -> tuple[Evaluation, Core]:
         responses, shapes = self._responses, parameters.shapes
-        marginals, tilted, nugget, _ = self._converged(parameters)
+        sweep = self._converged(parameters)
+        marginals, tilted, nugget = sweep[:3]
         system, point, noise = *marginals[:2], marginals.system.core.noise
 
         covariance = responses.coefficient_covariance(marginals.gram)
@@ -142,10 +159,8 @@ class PropagationSolver(InferenceSolver):
         of_rows = (
             tilted.log_mass + (np.log(totals) + marginals.gradient**2 * totals) / 2
         )
-        of_rows += responses.family.log_constant(responses.rows, shapes)
-        value = (
-            of_rows.sum() + self.dataset.log_constant - (squares + log_determinant) / 2
-        )
+        value = of_rows.sum() + self._log_constant(shapes)
+        value -= (squares + log_determinant) / 2
 
         by_theta, information = np.empty(0), np.empty((0, 0))
         if with_gradient:
@@ -153,30 +168,31 @@ class PropagationSolver(InferenceSolver):
             marginals.adjoint.add_products(marginals.residuals, marginals.residuals)
             by_theta = np.r_[-marginals.adjoint.pull_back()[0], scores.sum(axis=1)]
             information = self._information(system, nugget, scores)
-        places = invert(self.layout.rows)
-        matched = np.array([marginals.gradient[places], noise[places]])
-        return Evaluation(
+        evaluation = Evaluation(
             float(value),
             by_theta,
             information,
             marginals.jitter,
             MeanEstimate(point.coefficients[:, None], covariance),
             is_rough=True,
-            mode=Mode(point.latent[places], point.effects, nugget, matched),
+            mode=self._mode(sweep, marginals.gradient, noise),
         )
+        return evaluation, system.core
+
+    def _mode(self, sweep: Sweep, gradient: Floats, noise: Floats) -> Mode:
+        places, point = invert(self.layout.rows), sweep.marginals.point
+        matched = np.array([gradient[places], noise[places]])
+        return Mode(point.latent[places], point.effects, sweep.nugget, matched)
 
     def _converged(self, parameters: Parameters) -> Sweep:
         enough = self.enough or min(
             _CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE
         )
-        least, n_fruitless = np.inf, 0
+        patience = Patience(_PATIENCE)
         for sweep in islice(self._sweeps(parameters), _MOST_SWEEPS):
             if sweep.change < enough:
                 return sweep
-            n_fruitless += 1
-            if sweep.change < least / 2:
-                least, n_fruitless = sweep.change, 0
-            if n_fruitless == _PATIENCE:
+            if patience.runs_out_at(sweep.change):
                 break
             del sweep  # two at once would double the peak memory
         raise NotConvergedError
@@ -184,29 +200,37 @@ class PropagationSolver(InferenceSolver):
     def _sweeps(self, parameters: Parameters) -> Iterator[Sweep]:
         """Go on from `start`. The nugget rises whenever the core needs it to."""
         responses, shapes, nuggets = self._responses, parameters.shapes, self._nuggets()
+        core = self._taken_core(parameters, self.start)
         prior = Prior.at(self.layout, parameters.kernel, self.backend)
         nugget, is_last = next(nuggets)
         conditioner = Conditioner(responses, prior.with_more_noise(nugget), self.core)
+        if core and np.array_equal(core.prior.data.noise, conditioner.prior.data.noise):
+            conditioner.prior = core.prior  # which is factored already
+        else:
+            core = None
         point = self._point(self.start, prior)
         gradient, noise = self._pseudo_observations(self.start, shapes)
         if self.start is None or self.start.mode is None:
             # Far from the mode, sweeps overshoot: unlike Newton's steps they have no search.
             with suppress(NotConvergedError):
-                point = find_mode(conditioner, shapes, point)
+                point = find_mode(conditioner, shapes, point, is_rough=True)
                 gradient, noise = responses.linearised(point.latent, shapes)
             conditioner.preconditioner = None
         anderson, variances = Anderson(), None
         while True:
             try:
-                marginals = self._marginals(
-                    conditioner, point, gradient, noise, is_last
-                )
+                core = core or self.core.of(conditioner.prior, noise)
+                if not (is_well_conditioned(core) or is_last):
+                    raise NotConvergedError
+                marginals = self._marginals(conditioner, core, point, gradient)
             except NotConvergedError:
                 if is_last:
                     raise
                 nugget, is_last = next(nuggets)
                 conditioner.prior = prior.with_more_noise(nugget)
                 continue
+            finally:
+                core = None
             tilted = Tilted.of(
                 responses.family, responses.rows, shapes, *marginals.cavities()
             )
@@ -226,23 +250,17 @@ class PropagationSolver(InferenceSolver):
             )
             if not np.isfinite(mismatch):
                 raise NotConvergedError
-            yield Sweep(marginals, tilted, nugget, max(change, mismatch))
             noise = responses.noise_of(weights)
             gradient = (values - point.latent) / noise
-            del marginals
+            change = max(change, mismatch)
+            yield Sweep(marginals, tilted, nugget, change, (gradient, noise))
+            del marginals, tilted, matched_noise, weights, values
 
     def _marginals(
-        self,
-        conditioner: Conditioner,
-        point: Point,
-        gradient: Floats,
-        noise: Floats,
-        may_be_ill_conditioned: bool,
+        self, conditioner: Conditioner, core: Core, point: Point, gradient: Floats
     ) -> Marginals:
         """Condition on z = f + g N, for the latent values f of `point`."""
-        responses, core = self._responses, self.core.of(conditioner.prior, noise)
-        if not (is_well_conditioned(core) or may_be_ill_conditioned):
-            raise NotConvergedError
+        responses, noise = self._responses, core.noise
         system = conditioner.system(core, _EFFECTS_TOLERANCE)
         jitter = core.prior.factor[1]
         # On the latent core, each of these is serial.
@@ -252,18 +270,20 @@ class PropagationSolver(InferenceSolver):
                 system, point, [gradient * noise], STEP_TOLERANCE
             ),
         )
-        step, _ = conditioner.step(core, point, whitened)
         gram = whitened.inner(whitened)
+        step = conditioner.step(core, point, whitened, gram)
         if responses.n_terms:
             root = MeanEstimate(gram[:0], responses.coefficient_covariance(gram)).root()
             of_mean = whitened.combined(root)
             adjoint.add_products(of_mean, of_mean)
         variances = 2 * adjoint.by_each_weight() + noise
-        variances = np.maximum(variances, _LEAST_SHARE * np.median(np.abs(variances)))
+        median = np.median(np.abs(variances))
+        variances = np.maximum(variances, _LEAST_SHARE * median)
         return Marginals(
             system,
             Point(*map(np.add, point, step)),
             variances,
+            np.maximum(variances, _LEAST_UNIT * median),
             gradient - step.latent / noise,
             whitened.combined(np.r_[-step.coefficients, 1.0][:, None]),
             gram,

@@ -3,11 +3,13 @@
 A *pseudo-observation* of a latent value f is z = f + g / w, with the noise 1 / w.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats, Integers
 from ..._input.basis import multiply
 from ..._model.dataset import Dataset
@@ -21,6 +23,24 @@ _RIDGE = 1e-6  # all the prior that models stored in format 2 have
 # A level with 100 counts, all zero, has a mean under 0.01 with any value from 2.5 to 10.
 # With 30 it has a mean of 18,000.
 _COEFFICIENT_STD = 7.0
+_ROWS_PER_CALL = 2**14  # whose temporaries stay in cache
+
+
+def by_row(
+    function: Callable[..., Any], rows: Outcomes, latent: Floats, shapes: Floats
+) -> Floats:
+    """Call a function of a family's kind on threads. Its last axis is the rows."""
+    if len(latent) <= _ROWS_PER_CALL:
+        return function(rows, latent, shapes)
+    errors = np.geterr()  # which other threads do not inherit
+
+    def of_span(span: slice) -> Floats:
+        with np.errstate(**errors):
+            some = Outcomes(rows.y[span], rows.weights[span])
+            return function(some, latent[span], shapes)
+
+    parts = collect(THREADS, of_span, spans(len(latent), _ROWS_PER_CALL))
+    return np.concatenate(parts, axis=-1)
 
 
 class Point(NamedTuple):
@@ -83,10 +103,22 @@ class Responses:
         """Turn weights, which may vanish, into finite variances."""
         return 1 / np.maximum(weights, _LEAST_WEIGHT / self.scale)
 
-    def linearised(self, latent: Floats, shapes: Floats) -> tuple[Floats, Floats]:
+    def linearised(
+        self, latent: Floats, shapes: Floats, is_for_step: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return Laplace's g and 1 / w, from the log-density's first two derivatives."""
-        weights = self.family.curvature(self.rows, latent, shapes)
-        return self.family.gradient(self.rows, latent, shapes), self.noise_of(weights)
+        family = self.family
+        curvature = family.step_curvature if is_for_step else family.curvature
+
+        def both(*arguments: Any) -> Floats:
+            noise = self.noise_of(curvature(*arguments))
+            return np.array([family.gradient(*arguments), noise])
+
+        gradient, noise = by_row(both, self.rows, latent, shapes)
+        return gradient, noise
+
+    def log_kernels(self, latent: Floats, shapes: Floats) -> Floats:
+        return by_row(self.family.log_kernel, self.rows, latent, shapes)
 
 
 def pseudo_observations(

@@ -16,8 +16,9 @@ from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats
 from ..._compiled.quadrature import integrate_tilted
 from ..._model.families.base import Family, Outcomes
+from .responses import by_row
 
-_ROWS_PER_CALL = 2**11  # some milliseconds of work
+_ROWS_PER_CALL = 2**12  # some milliseconds of work
 
 
 class Tilted(NamedTuple):
@@ -49,5 +50,7 @@ class Tilted(NamedTuple):
             spans(len(table), _ROWS_PER_CALL),
         )
         peak, log_ratio, tilted_mean, gradient, weights = results.T
-        log_mass = family.log_kernel(rows, peak - score.shift, shapes) + log_ratio
+        log_mass = (
+            by_row(family.log_kernel, rows, peak - score.shift, shapes) + log_ratio
+        )
         return cls(log_mass, tilted_mean - score.shift, gradient, weights)

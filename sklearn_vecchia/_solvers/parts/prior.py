@@ -48,6 +48,14 @@ class Layout:
         levels = Levels.of(dataset.coordinates, split.components)
         return cls(approximation, dataset, *sites, levels)
 
+    def with_inference(self, inference: str) -> Self:
+        """Change what no array depends on, and share those that are costly."""
+        twin = replace(
+            self, approximation=replace(self.approximation, inference=inference)
+        )
+        vars(twin).update(pattern=self.pattern, rows=self.rows)
+        return twin
+
     @cached_property
     def pattern(self) -> Pattern:
         structure = self.approximation.structure
