@@ -33,7 +33,7 @@ from .._prediction.conditioning import NeighborSchedule
 from .._refinement.choose import ALWAYS_DENSE_ROWS, LARGE_ROWS, Chooser, Refinement
 from .._refinement.frugal import Frugal
 from .._refinement.inference import refit_with
-from .._refinement.low_rank import estimated_on_subset, settled
+from .._refinement.low_rank import settled
 from .._refinement.probes import field_moments
 from .._solvers.factory import (
     FirstSolvers,
@@ -144,10 +144,8 @@ class Settings:
             return _Fit(stages, first, None)
 
         if is_stale := first.approximation.is_low_rank:
-            stage, schedule = (
-                stages[-1],
-                NeighborSchedule(self.n_neighbors_predict, tolerance),
-            )
+            stage = stages[-1]
+            schedule = NeighborSchedule(self.n_neighbors_predict, tolerance)
             if refinement := settled(first, stage.parameters, schedule):
                 stages[-1] = replace(stage, evaluation=refinement.evaluation)
                 return _Fit(stages, first, refinement)
@@ -280,8 +278,9 @@ class Settings:
             start, optimizer = start.with_kernel(fixed(kernel)), "fisher_scoring"
         is_gaussian = dataset.family is None
         components = effect_terms(kernel, dataset.n_columns)
+        groups = {term for term, (first, *_) in components.items() if first.groups}
         # Nearest neighbours see a linear term well enough to start with, but not groups.
-        if is_gaussian and not any(components[term][0].groups for term in terms):
+        if is_gaussian and groups.isdisjoint(terms):
             terms, n_levels = (), 0
         # Refined predictions depend on the order, so a scale's last digits must not.
         is_steadied = self.has_default_steps and self.tolerance is not None
@@ -309,27 +308,22 @@ class Settings:
             watcher=self.watcher,
             rough_iterations=rough_iterations if is_rough else None,
         )
-        if self._may_be_frugal(dataset, kernel) and not terms and build.core == LATENT:
-            may_induce = is_gaussian and self.n_inducing is None and not components
-            frugal = Frugal(build, self.tolerance or 0.0, may_induce)
-            pilot = fitter.pilot_estimates
-            fitter = replace(fitter, build=frugal, builds_by_metric=False)
-            if may_induce:
-                return replace(
-                    fitter,
-                    starts=lambda given: estimated_on_subset(fitter, pilot(given)),
-                )
-        if not is_gaussian and not terms and is_small_table(dataset, start):
+        if terms:
+            starts = partial(starts_beside_effects, fitter, terms)
+            fitter = replace(fitter, starts=starts) if is_gaussian else fitter
+        elif self._may_be_frugal(dataset, kernel) and build.core == LATENT:
+            may_induce = is_gaussian and self.n_inducing is None and not groups
+            return Frugal(build, self.tolerance or 0.0, may_induce).applied_to(fitter)
+        elif not is_gaussian and is_small_table(dataset, start):
             return replace(
                 fitter, starts=partial(starts_from_working_responses, fitter)
             )
-        if not is_gaussian:
-            return fitter
         is_small = len(dataset) <= ALWAYS_DENSE_ROWS and len(self.counts) == 1
-        if is_small and is_steadied and not self.n_inducing:
-            return replace(fitter, build=dense_solver, rough_iterations=None)
-        starts = partial(starts_beside_effects, fitter, terms) if terms else None
-        return replace(fitter, starts=starts)
+        if is_gaussian and is_small and is_steadied and not self.n_inducing:
+            return replace(
+                fitter, build=dense_solver, starts=None, rough_iterations=None
+            )
+        return fitter
 
 
 def fit_model(

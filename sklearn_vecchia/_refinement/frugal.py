@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._compiled.jit import Floats
 from .._covariance.process import Covariance
+from .._fitting.stages import Fitter
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
@@ -23,7 +25,7 @@ from .._structure.sites import Sites
 from .._structure.steps import Structure
 from .candidates import SMALL_COUNTS, Candidates
 from .choose import target_loss
-from .low_rank import low_rank_solver
+from .low_rank import estimated_on_subset, low_rank_solver
 
 _MARGIN = (
     0.5  # of the target, for all but the paper's method, since the estimate will move
@@ -37,6 +39,15 @@ class Frugal:
     first: FirstSolvers
     tolerance: float
     may_induce: bool
+
+    def applied_to(self, fitter: Fitter) -> Fitter:
+        """Build a fitter's solvers, and mend its starts where they will be low-rank."""
+        frugal = replace(fitter, build=self, builds_by_metric=False)
+
+        def starts(given: Floats) -> list[Floats]:
+            return estimated_on_subset(frugal, fitter.pilot_estimates(given))
+
+        return replace(frugal, starts=starts) if self.may_induce else frugal
 
     def __call__(
         self,

@@ -92,7 +92,7 @@ def _may_overfit(chooser: Chooser, stage: Stage) -> bool:
 
 def _propagated_at(chooser: Chooser, stage: Stage) -> tuple[Stage, Refinement]:
     """Keep Laplace's estimate, and sweep only for the posterior."""
-    first = propagating(chooser.first, stage.kernel, stage.evaluation)
+    first = propagating(chooser.first, stage.evaluation)
     chooser = replace(chooser, first=first)
     refinement = chooser.settle(stage.parameters, stage.evaluation, None)
     return replace(stage, evaluation=refinement.evaluation), refinement
