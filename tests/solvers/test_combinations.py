@@ -31,7 +31,9 @@ from sklearn_vecchia._prediction.joint import JointDistribution
 from sklearn_vecchia._prediction.moments import joint_covariance
 from sklearn_vecchia._prediction.pointwise import predict_pointwise
 from sklearn_vecchia._prediction.queries import Queries
-from sklearn_vecchia._solvers.factory import solver_for
+from sklearn_vecchia._solvers.factory import propagating, solver_for
+from sklearn_vecchia._solvers.inference import responses
+from sklearn_vecchia._solvers.parts import pattern
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia._structure.repeats import field_sites, pooled
 from sklearn_vecchia._structure.steps import Structure
@@ -367,3 +369,53 @@ def test_an_invalid_kernel_has_no_likelihood(core, is_induced, rng):
     evaluation = solver.evaluate(Parameters(kernel, 2), True)
     assert evaluation.value == -np.inf
     assert not evaluation.gradient.any()
+
+
+@pytest.mark.parametrize("n_neighbors", [1, 7, 10, 15])
+def test_blocks_in_batches_equal_blocks_alone(n_neighbors, monkeypatch):
+    dataset, kernel = dataset_of(rows_of(N, 0)), FIELD + WhiteKernel(0.1)
+    dataset = replace(dataset, weights=np.linspace(0.5, 2, N))
+
+    def results():
+        solver = solver_of("response", dataset, kernel + INTERCEPTS, n_neighbors)
+        evaluation = solver.evaluate(Parameters.of(kernel + INTERCEPTS, dataset), True)
+        return np.r_[evaluation.value, evaluation.gradient]
+
+    batched = results()
+    monkeypatch.setattr(pattern, "_LARGEST_BATCHED", 0)
+    assert_allclose(batched, results(), rtol=1e-9)
+
+
+def test_a_singular_block_leaves_its_batch_for_a_jitter():
+    X = rows_of(N, 0)  # whose repeats have no noise
+    dataset, kernel = dataset_of(X, noise=np.zeros(N)), FIELD + 1e-9 * LINEAR
+    solver = solver_of("response", dataset, kernel, 7)
+    evaluation = solver.evaluate(Parameters.of(kernel, dataset), True)
+    assert evaluation.is_finite
+    assert 0 < evaluation.jitter < 1e-9
+
+
+@pytest.mark.parametrize("response", LOG_DENSITIES)
+@pytest.mark.parametrize("core", ["response", "latent"])
+def test_short_cuts_between_passes_change_little(core, response, monkeypatch):
+    dataset, kernel = dataset_of(rows_of(400, 0), response), FIELD + LINEAR
+    parameters = Parameters.of(kernel, dataset)
+    solver, fresh = (solver_of(core, dataset, kernel, 10) for _ in range(2))
+    exact = fresh.evaluate(parameters, True)
+    monkeypatch.setattr(responses, "_ROWS_PER_CALL", 150)
+    near = solver.evaluate(parameters.at(parameters.theta + 0.1))
+    rough = solver.evaluate_roughly(parameters, near)
+    assert rough.value == pytest.approx(exact.value, abs=1e-4)
+    assert_allclose(rough.gradient, exact.gradient, atol=1e-2)
+
+    # The last pass's factors, and the sweeps of the check, are only reused.
+    successor = propagating(solver, rough)
+    expected = propagating(replace(solver), rough).excess_of_start(parameters)
+    assert successor.excess_of_start(parameters) == pytest.approx(expected, rel=1e-9)
+    value = propagating(fresh, None).evaluate(parameters).value
+    assert successor.evaluate(parameters).value == pytest.approx(value, abs=1e-3)
+    assert_allclose(
+        solver.posterior(parameters, rough).sites.values,
+        fresh.posterior(parameters, rough).sites.values,
+        atol=1e-12,
+    )

@@ -82,12 +82,14 @@ def _transposed_negative(tile: Tile) -> Tile:
 
 
 @subroutine
-def add_changes(program: Program, size: int, work: Workspace, changes: Floats) -> None:
+def add_changes(
+    program: Program, size: int, planes: Floats, axes: Floats, changes: Floats
+) -> None:
     """Add each direction's entries, by lane, weighted by plane 1. That spoils the planes."""
-    weights, length, weighted_plane = work.planes[1], triangle_size(size), -1
+    weights, length, weighted_plane = planes[1], triangle_size(size), -1
     for index in range(len(program.directions)):
         plane, left, right, count = program.directions[index]
-        values, total = work.planes[plane], load(changes, index * LANES)
+        values, total = planes[plane], load(changes, index * LANES)
         if plane != weighted_plane:
             for offset in range(0, length, LANES):
                 store(values, offset, load(values, offset) * load(weights, offset))
@@ -95,13 +97,13 @@ def add_changes(program: Program, size: int, work: Workspace, changes: Floats) -
         if count <= 0:
             sign = 0.0 if count == 0 else 1.0 if count == SUM else -1.0
             for column in range(0, size, LANES):
-                total = _sum_of_ends(values, work.axes[left], column, sign, total)
+                total = _sum_of_ends(values, axes[left], column, sign, total)
         for axis in range(count):
             for column in range(0, size, LANES):
                 total = _sum_of_form(
                     values,
-                    work.axes[left + axis],
-                    work.axes[right + axis],
+                    axes[left + axis],
+                    axes[right + axis],
                     column,
                     total,
                 )
@@ -178,7 +180,9 @@ def pull_back_rows(
 
         _clear_weights(size, work)
         _add_weights(1, height, work, changes)
-        add_changes(program, size, work, changes[N_DIAGONAL_DIRECTIONS:])
+        add_changes(
+            program, size, work.planes, work.axes, changes[N_DIAGONAL_DIRECTIONS:]
+        )
     return 0.0
 
 
@@ -249,5 +253,7 @@ def pull_back_blocks(
             height = solve_for_rows(batch, work, work.panels[_B])
             _solve_for_partners(batch, size, height, n_targets, mixing, work)
             _add_weights(len(batch), height, work, changes)
-        add_changes(program, size, work, changes[N_DIAGONAL_DIRECTIONS:])
+        add_changes(
+            program, size, work.planes, work.axes, changes[N_DIAGONAL_DIRECTIONS:]
+        )
     return largest_jitter

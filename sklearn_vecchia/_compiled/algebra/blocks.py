@@ -13,7 +13,7 @@ from ..vectors.triangles import entry
 from .cholesky import factor, solve_backward
 
 # A pivot below this share of its diagonal entry is mostly rounding error.
-_SMALLEST_PIVOT = 1e-14
+SMALLEST_PIVOT = 1e-14
 _FIRST_JITTER = 1e-13
 LARGEST_JITTER = 1e-6
 FAILED = float("inf")
@@ -136,7 +136,7 @@ def factor_block(
         for member in range(n_pivots):
             inverse = work.inverse_diagonal[member]
             shrinkage = work.diagonal[member] * inverse * inverse
-            is_sound &= (shrinkage > 0.0) & (shrinkage < 1.0 / _SMALLEST_PIVOT)
+            is_sound &= (shrinkage > 0.0) & (shrinkage < 1.0 / SMALLEST_PIVOT)
         if is_sound:
             return jitter
         jitter = max(10.0 * jitter, _FIRST_JITTER)

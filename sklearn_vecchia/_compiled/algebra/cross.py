@@ -57,4 +57,4 @@ def add_cross_changes(
                 for column in range(0, min(SIDE, len(right) - first), LANES):
                     weight = load(weights[top + row], first + column)
                     store(pairs, entry(row, SIDE + column), weight)
-            add_changes(program, 2 * SIDE, work, changes)
+            add_changes(program, 2 * SIDE, work.planes, work.axes, changes)

@@ -6,23 +6,25 @@ there through each row's block. That costs the same for any number of parameters
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..._algebra.parts import Parts, part_labels
 from ..._algebra.sparse import SparseRows, places_after_parents
-from ..._backends import Backend, collect, spans
+from ..._backends import Backend, spans
+from ..._compiled.algebra import batches
 from ..._compiled.algebra.adjoint import pull_back_rows
 from ..._compiled.algebra.blocks import (
     FAILED,
     Blocks,
     Observations,
+    Workspace,
     inverse_factor_rows,
 )
 from ..._compiled.algebra.likelihood import NUGGET
 from ..._compiled.jit import Floats, Integers
 from ..._compiled.vectors.emitter import LANES
+from ..._compiled.vectors.operations import aligned_zeros
 from ..._covariance.lowering import LoweredKernel
 from ..._covariance.workspace import workspace
 from ..._spatial.tiling import invert, locality_ranks
@@ -30,6 +32,9 @@ from ..._structure.shards import Shard
 
 _WORK_PER_CHUNK = 2**20  # in entries of blocks: a few milliseconds
 _MOST_CHUNKS = 128  # since each is a task on a cluster
+_LARGEST_BATCHED = (
+    32  # members. Batches save 30% of the time with 8 or 16, and 20% with 31.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +107,13 @@ class Pattern:
         Each row of `derivatives` becomes the a for which its block K adds a' dK b.
         """
         pieces = self._pieces(derivatives, adjoint)
-        results = collect(backend, _pull_back_piece, pieces, [adjoint, data])
-        for piece, (entries, _) in zip(pieces, results, strict=True):
-            piece.entries[:] = entries
-        changes = np.sum([part for _, part in results], axis=0)
+        sums = np.empty((len(pieces), adjoint.jacobian.shape[1]))
+
+        def deliver(index: int, result: tuple[Floats, Floats]) -> None:
+            pieces[index].entries[:], sums[index] = result
+
+        backend.run(_pull_back_piece, pieces, [adjoint, data], deliver)
+        changes = sums.sum(axis=0)
         by_noise = float(changes[NUGGET])
         changes[NUGGET] *= adjoint.program.nugget
         return adjoint.jacobian @ changes, by_noise
@@ -129,33 +137,56 @@ class Pattern:
 
 def _prepared(
     starts: Integers, columns: Integers, lowered: LoweredKernel, data: Observations
-) -> tuple[Any, ...]:
-    """Make the arguments that the block routines start with."""
+) -> tuple[Floats, Observations, Blocks, Workspace]:
+    """Make the arguments that the block routines take after the program."""
     is_response = np.zeros(len(columns), bool)
     is_response[starts[1:] - 1] = True
     data = data._replace(values=np.empty((0, 0)))
     shard = Shard(
         data, Blocks(starts, columns, is_response), int(np.diff(starts).max())
     )
-    supplied = shard.supplied(lowered)
     work = workspace(lowered, shard.largest, rank=data.induced.shape[1])
-    return lowered.program, supplied, data, shard.blocks, work
+    return shard.supplied(lowered), data, shard.blocks, work
+
+
+def _batch(
+    supplied: Floats, data: Observations, blocks: Blocks, work: Workspace
+) -> batches.Batch | None:
+    """Allocate for eight blocks at once, if they are small and plain."""
+    size = int(np.diff(blocks.starts).max())
+    if size > _LARGEST_BATCHED or len(supplied) or data.induced.shape[1]:
+        return None
+    planes, axes = (
+        aligned_zeros(LANES, *each.shape) for each in (work.planes, work.axes)
+    )
+    vectors = [aligned_zeros(len(work.noise), LANES) for _ in range(3)]
+    upper = aligned_zeros(work.planes.shape[1], LANES)
+    return batches.Batch(size, planes, axes, upper, *vectors)
 
 
 def _factor_piece(
     links: tuple[Integers, Integers], lowered: LoweredKernel, data: Observations
 ) -> tuple[Floats, float]:
-    entries, columns = np.empty(len(links[1])), np.empty_like(links[1])
-    return entries, inverse_factor_rows(
-        *_prepared(*links, lowered, data), entries, columns
-    )
+    program, arguments = lowered.program, _prepared(*links, lowered, data)
+    entries, batch = np.empty(len(links[1])), _batch(*arguments)
+    if batch and batches.factor_rows(program, *arguments[1:], batch, entries):
+        return entries, 0.0
+    columns = np.empty_like(links[1])
+    return entries, inverse_factor_rows(program, *arguments, entries, columns)
 
 
 def _pull_back_piece(
     piece: SparseRows, adjoint: LoweredKernel, data: Observations
 ) -> tuple[Floats, Floats]:
-    changes = np.zeros((adjoint.jacobian.shape[1], LANES))
-    arguments = _prepared(piece.starts, piece.columns, adjoint, data)
-    if pull_back_rows(*arguments, piece.entries, changes) == FAILED:
-        changes[:] = np.nan
-    return piece.entries, changes.sum(axis=1)
+    program, arguments = adjoint.program, _prepared(*piece[:2], adjoint, data)
+    changes, batch = np.zeros((adjoint.jacobian.shape[1], LANES)), _batch(*arguments)
+    entries = np.empty_like(
+        piece.entries
+    )  # a batch may give up, and so keeps its input
+    if not batch or not batches.pull_back_rows(
+        program, *arguments[1:], batch, piece.entries, entries, changes
+    ):
+        entries[:], changes[:] = piece.entries, 0.0
+        if pull_back_rows(program, *arguments, entries, changes) == FAILED:
+            changes[:] = np.nan
+    return entries, changes.sum(axis=1)
