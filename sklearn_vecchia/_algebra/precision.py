@@ -81,30 +81,33 @@ class Precision:
         most_steps: int = MOST_STEPS,
         start: Floats | None = None,
     ) -> Floats:
-        """Solve W x = right for padded columns, cutting the error of `start` by a factor."""
+        """Solve W x = right for padded columns, cutting the error of `start` by a factor.
 
-        def solved(span: slice) -> Floats:
-            guess = None if start is None else start[:, span]
-            return self._solve_quad(right[:, span], guess, tolerance, most_steps)
+        This spoils `right`, and writes the solution into `start`.
+        """
+        solution = aligned_zeros(*right.shape) if start is None else start
 
-        if right.shape[1] == QUAD_LANES:
-            return solved(slice(None))
-        solution = aligned_zeros(*right.shape)
+        def solve_quad(span: slice) -> None:
+            quads = [np.ascontiguousarray(both[:, span]) for both in (right, solution)]
+            self._iterate(quads[0], quads[1], tolerance, most_steps)
+            solution[:, span] = quads[1]
 
-        def fill(span: slice) -> None:
-            solution[:, span] = solved(span)
-
-        collect(THREADS, fill, spans(right.shape[1], QUAD_LANES))
+        if right.shape[1] == QUAD_LANES:  # which leaves the threads to the parts
+            solve_quad(slice(None))
+        else:
+            collect(THREADS, solve_quad, spans(right.shape[1], QUAD_LANES))
         return solution
 
-    def _solve_quad(
-        self, right: Floats, start: Floats | None, tolerance: float, most_steps: int
-    ) -> Floats:
-        """Run conjugate gradients. The first step goes from zero to `start`."""
-        state = incomplete.Iterate(*(self._quads() for _ in incomplete.Iterate._fields))
-        np.negative(right, out=state.pending)
-        if start is not None:
-            state.direction[:] = start
+    def _iterate(
+        self, right: Floats, solution: Floats, tolerance: float, most_steps: int
+    ) -> None:
+        """Run conjugate gradients. A first step goes from zero to the given solution."""
+        scratch = [self._quads() for _ in range(4)]
+        state = incomplete.Iterate._make(
+            [solution, *scratch, np.negative(right, out=right)]
+        )
+        if solution.any():
+            state.direction[:], solution[:] = solution, 0.0
             self.prior.times(state.direction, plus=state.innovations)
         size, momentum = self._advance(state, np.ones(QUAD_LANES)), np.zeros(QUAD_LANES)
         enough = size * tolerance**2
@@ -112,7 +115,7 @@ class Precision:
             if not np.isfinite(size).all():
                 break
             if not (is_open := size > enough).any():
-                return state.solution
+                return
             lengths = ratio_where(size, self._turn(state, momentum), is_open)
             previous, size = size, self._advance(state, lengths)
             momentum = ratio_where(size, previous, is_open)
@@ -153,11 +156,10 @@ class Precision:
         positions = (
             np.geomspace(min(LANES, len(nodes)), len(nodes), LANES).astype(int) - 1
         )
-        nodes, lanes = nodes[positions], np.arange(LANES)
-        units = aligned_zeros(len(self.weights), LANES)
-        units[nodes, lanes] = 1.0
-        exact = self.solve(units, _CALIBRATION_TOLERANCE)[nodes, lanes]
-        del units
+        nodes = nodes[positions]
+        exact = np.concatenate(
+            [self._variances(nodes[span]) for span in spans(LANES, QUAD_LANES)]
+        )
         ratios = np.sqrt(
             exact / self.distribution.variances(nodes[:, None], np.ones((LANES, 1)))
         )
@@ -166,6 +168,12 @@ class Precision:
         return replace(
             self.distribution, innovations=self.distribution.innovations * scale
         ), float(error)
+
+    def _variances(self, nodes: Integers) -> Floats:
+        """Solve for four entries of the diagonal of W^-1."""
+        units, lanes = self._quads(), np.arange(QUAD_LANES)
+        units[nodes, lanes] = 1.0
+        return self.solve(units, _CALIBRATION_TOLERANCE)[nodes, lanes]
 
 
 def ratio_where(numerators: Floats, denominators: Floats, where: Flags) -> Floats:

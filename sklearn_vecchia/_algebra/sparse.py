@@ -18,6 +18,7 @@ from .narrow import stacked
 # A node has thousands of ancestors, and nearly all count for less than this.
 NEGLIGIBLE_WEIGHT = 1e-6
 _ROWS_PER_CALL = 2**16
+_ROWS_PER_COPY = 2**12  # to spare an index its memory
 _WORK_PER_CHUNK = 2**21
 
 
@@ -57,7 +58,7 @@ class SparseRows(NamedTuple):
         lengths = np.diff(self.starts)[rows]
         starts = np.r_[0, np.cumsum(lengths)]
         taken = SparseRows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-        for span in spans(len(rows), 2**12):  # to spare the index its memory
+        for span in spans(len(rows), _ROWS_PER_COPY):
             links = np.arange(starts[span.start], starts[span.stop])
             own = links + np.repeat(
                 self.starts[rows[span]] - starts[span], lengths[span]
@@ -143,12 +144,16 @@ class Recursion:
     def of_factor(cls, factor: SparseRows) -> Self:
         """Read the distribution whose precision is ``factor.T @ factor``."""
         innovations = 1 / factor.entries[factor.last]
-        is_link = np.ones(len(factor.entries), bool)
-        is_link[factor.last] = False
         starts = factor.starts - np.arange(len(factor.starts))
-        weights = factor.entries[is_link]
-        weights *= np.repeat(-innovations, np.diff(starts))
-        return cls(SparseRows(starts, factor.columns[is_link], weights), innovations)
+        links = SparseRows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        for span in spans(factor.n_rows, _ROWS_PER_COPY):
+            counts = np.diff(starts[span.start : span.stop + 1])
+            rows = np.repeat(np.arange(span.start, span.stop), counts)
+            targets = slice(starts[span.start], starts[span.stop])
+            sources = np.arange(targets.start, targets.stop) + rows
+            links.columns[targets] = factor.columns[sources]
+            links.entries[targets] = factor.entries[sources] * -innovations[rows]
+        return cls(links, innovations)
 
     @classmethod
     def independent(cls, count: int) -> Self:

@@ -105,6 +105,11 @@ class GaussianSolver(CombinedSolver):
                 core = self._core(prior, share)
                 if is_well_conditioned(core) or share > _LARGEST_RAISED_SHARE:
                     system = System.of(core)
+                    # This has the most temporaries, so it goes while least is held.
+                    count = dataset.n_targets
+                    adjoint = (
+                        Adjoint.of_log_determinant(system, count) if gradient else None
+                    )
                     smoothed, whitened = system.whiten(stacked(prior.data.values))
                     break
             except (NotConvergedError, np.linalg.LinAlgError):
@@ -112,19 +117,19 @@ class GaussianSolver(CombinedSolver):
                     raise
             share *= 10
 
-        adjoint = lower(split.rest, dataset.n_columns, gradient=gradient, adjoint=True)
+        lowered = lower(split.rest, dataset.n_columns, gradient=gradient, adjoint=True)
         evaluation = profile_whitened(
             dataset,
-            adjoint,
+            lowered,
             system.log_determinant(),
             whitened.blocks,
             core.prior.factor[1],
         )
         by_theta = np.zeros(len(split.is_rest))
         information = np.zeros((len(by_theta), len(by_theta)))
-        if gradient and evaluation.is_finite:
+        if adjoint and evaluation.is_finite:
             by_theta = self._gradient(
-                system, whitened, evaluation, parameters.kernel, share
+                adjoint, whitened, evaluation, parameters.kernel, share
             )
             by_theta[split.is_rest] += evaluation.gradient
             if self.guide is not None:
@@ -145,15 +150,14 @@ class GaussianSolver(CombinedSolver):
 
     def _gradient(
         self,
-        system: System,
+        adjoint: Adjoint,
         whitened: Whitened,
         evaluation: Evaluation,
         kernel: Kernel,
         share: float,
     ) -> Floats:
-        dataset, core = self.dataset, system.core
+        dataset, core = self.dataset, adjoint.system.core
         columns = Whitened(*(contrasts(dataset, evaluation.mean, c) for c in whitened))
-        adjoint = Adjoint.of_log_determinant(system, dataset.n_targets)
         adjoint.add_products(columns, columns)
         by_theta, by_noise = adjoint.pull_back()
         if share < 1:

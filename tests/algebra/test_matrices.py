@@ -133,7 +133,7 @@ def test_a_precision_takes_any_diagonal_weights(n, n_neighbors, seed):
     right, start = (narrow.stacked(a) for a in rng.normal(size=(2, n, 1 + seed)))
     start = start if seed % 2 else None
     assert_allclose(
-        precision.solve(right, 1e-9, start=start),
+        precision.solve(right.copy(), 1e-9, start=start),
         np.linalg.solve(matrix, right),
         atol=1e-4,
     )
@@ -176,7 +176,7 @@ def test_parts_give_the_serial_results_on_any_threads(rng, monkeypatch, rows_per
         with running_with(n_jobs, 0):
             precision = Precision.of(prior, weights, parts)
             by_prior, by_weights = precision.log_determinant_derivatives()
-            solved = precision.solve(right, 1e-3).ravel()
+            solved = precision.solve(right.copy(), 1e-3).ravel()
         return np.r_[precision.factor.entries, by_prior.entries, by_weights, solved]
 
     assert_allclose(results(pattern.parts, 2), results(None, 1), atol=1e-12)

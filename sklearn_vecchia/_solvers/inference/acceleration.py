@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends import spans
 from ..._compiled.jit import Floats
 
 _MEMORY = 6  # sweeps. With three, one problem did not converge, and ten saved 2%.
 _DAMPING = 0.85  # which saved 3% of the sweeps, and 40% on the slowest warm start
 _RIDGE = 1e-8  # relative, for changes that are all but parallel
+_ROWS_PER_SUM = 2**13  # whose temporaries stay in cache
 _MOST_OVERSHOOT = np.log(10)  # of a weight, beyond its present and its matched value
 
 
@@ -40,17 +42,23 @@ class Anderson:
 
         That is the mean over rows of twice the divergence between their marginals.
         """
-        now, wanted = (np.array([w, w * z]) for w, z in (current, matched))
-        weights, weighted = now + _DAMPING * (wanted - now)
-        proposal = np.array([np.log(weights), weighted / weights])
+        now, change = (np.array([w, w * z]) for w, z in (current, matched))
+        change -= now
+        proposal = now + _DAMPING * change
+        proposal[1] /= proposal[0]
+        proposal[0] = np.log(proposal[0])
+        del now
         self.proposals = [*self.proposals[1 - _MEMORY :], proposal]
-        self.changes = [*self.changes[1 - _MEMORY :], wanted - now]
+        self.changes = [*self.changes[1 - _MEMORY :], change]
         of_variance, stds = variances / 2**0.5, np.sqrt(variances)
-        scaled = np.empty((len(self.changes), 2, len(means)))
-        for (of_w, of_wz), target in zip(self.changes, scaled, strict=True):
-            target[0], target[1] = of_w * of_variance, (of_wz - of_w * means) * stds
-        gram = np.einsum("ikl,jkl->ij", scaled, scaled) / len(means)
-        del scaled
+        gram = np.zeros((len(self.changes),) * 2)
+        for span in spans(len(means), _ROWS_PER_SUM):
+            of_w, of_wz = np.stack([each[:, span] for each in self.changes], axis=1)
+            for scaled in (
+                of_w * of_variance[span],
+                (of_wz - of_w * means[span]) * stds[span],
+            ):
+                gram += np.einsum("ik,jk->ij", scaled, scaled) / len(means)
         mismatch = float(gram[-1, -1])
         if not (np.isfinite(gram).all() and gram.diagonal().all()):
             return matched, mismatch

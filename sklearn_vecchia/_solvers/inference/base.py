@@ -71,6 +71,19 @@ class InferenceSolver(CombinedSolver, ABC):
         self, parameters: Parameters, evaluation: Evaluation, sites: Sites | None = None
     ) -> Posterior:
         """Condition on the evaluation's pseudo-observations."""
+        conditioned, covariance, inside = self._conditioned(parameters, evaluation)
+        mean = MeanEstimate(evaluation.mean.weights, covariance)
+        sites = sites or self.layout.sites(parameters.kernel)
+        rest = self.layout.split(parameters.kernel).rest
+        white = Covariance.of(rest, self.dataset.n_columns).noise(sites.coordinates)
+        sites = sites.with_noise(inside[self.layout.pattern.nodes] + white)
+        no_shift = mean._replace(weights=np.zeros_like(mean.weights))
+        return conditioned.posterior(sites, mean, no_shift)
+
+    def _conditioned(
+        self, parameters: Parameters, evaluation: Evaluation
+    ) -> tuple[Conditioned, Floats, Floats]:
+        """Also return the coefficients' covariance, and the factor's own noise by node."""
         assert evaluation.mode is not None
         layout, responses = self.layout, self._responses
         gradient, noise = self._pseudo_observations(evaluation, parameters.shapes)
@@ -80,23 +93,15 @@ class InferenceSolver(CombinedSolver, ABC):
         prior, system = core.prior, System.of(core, tolerance=_EFFECTS_TOLERANCE)
         point = self._point(evaluation, prior)
 
-        n_terms = responses.n_terms
         centred = point.latent - responses.mean(point.coefficients)
         columns = stacked(responses.design, centred + gradient * noise)
         start = np.zeros_like(layout.first(columns))
-        start[:, n_terms] = layout.first(centred - prior.effects_times(point.effects))
+        start[:, responses.n_terms] = layout.first(
+            centred - prior.effects_times(point.effects)
+        )
         smoothed, whitened = system.whiten(columns, start=start)
         covariance = responses.coefficient_covariance(whitened.inner(whitened))
-        mean = MeanEstimate(evaluation.mean.weights, covariance)
-
-        sites = sites or layout.sites(parameters.kernel)
-        inside = system.core.prior.data.noise[layout.pattern.nodes]
-        rest = Covariance.of(prior.split.rest, self.dataset.n_columns)
-        sites = sites.with_noise(inside + rest.noise(sites.coordinates))
-        no_shift = mean._replace(weights=np.zeros_like(mean.weights))
-        return Conditioned.of(system, smoothed, whitened).posterior(
-            sites, mean, no_shift
-        )
+        return Conditioned.of(system, smoothed, whitened), covariance, prior.data.noise
 
     @abstractmethod
     def _pass(

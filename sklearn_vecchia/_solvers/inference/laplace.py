@@ -148,8 +148,11 @@ class LaplaceSolver(InferenceSolver):
                 responses.coefficient_covariance(gram) @ gram[:n_terms, n_terms + 1]
             )
             z, shift = np.r_[0 * of_mean, 1, 0], np.r_[-of_mean, 0, 1]
-            left = whitened.combined(np.c_[z - shift, z] / 2)
+            step = conditioner.step(core, point, whitened, gram)
+            shortfall = float(np.sum(by_weights * third_derivatives * step.latent))
             right = whitened.combined(np.c_[z, z - shift])
+            del whitened, step  # which would add a fifth to the peak memory
+            left = right.combined(np.array([[0, 0.5], [0.5, 0]]))
             if not core.is_direct:
                 break
             # Noise inside a factor moves all of Cov, and not just its diagonal.
@@ -162,15 +165,12 @@ class LaplaceSolver(InferenceSolver):
             ):
                 break
 
-        step = conditioner.step(core, point, whitened, gram)
-        shortfall = float(np.sum(by_weights * third_derivatives * step.latent))
         adjoint.add_products(left, right)
         by_kernel = -adjoint.pull_back()[0]
         if not len(shapes):
             return gram, shortfall, by_kernel, np.empty((0, len(noise)))
-        moves = (
-            excesses[1] - noise * core.solved(whitened.combined(shift[:, None]))[:, 0]
-        )
+        solved = core.solved(right)
+        moves = excesses[1] - noise * (solved[:, 0] - solved[:, 1])
         scores, by_shapes = self._by_shapes(point.latent, shapes, by_weights, moves)
         return gram, shortfall, np.r_[by_kernel, by_shapes], scores
 

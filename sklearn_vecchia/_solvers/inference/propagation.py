@@ -15,11 +15,11 @@ and its gradient is that of the first part, with z and N held fixed. See "Expect
 propagation" in doc/mathematics.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -263,12 +263,16 @@ class PropagationSolver(InferenceSolver):
         responses, noise = self._responses, core.noise
         system = conditioner.system(core, _EFFECTS_TOLERANCE)
         jitter = core.prior.factor[1]
-        # On the latent core, each of these is serial.
-        adjoint, whitened = meanwhile(
+        tasks: tuple[Callable[[], Any], Callable[[], Any]] = (
             np.errstate(all="ignore")(lambda: Adjoint.of_log_determinant(system, 1)),
             lambda: conditioner.whiten(
                 system, point, [gradient * noise], STEP_TOLERANCE
             ),
+        )
+        # Without parts each is serial. With them, both at once would only take memory.
+        is_serial = self.layout.pattern.parts.n_lanes == 1
+        adjoint, whitened = (
+            meanwhile(*tasks) if is_serial else [task() for task in tasks]
         )
         gram = whitened.inner(whitened)
         step = conditioner.step(core, point, whitened, gram)
@@ -276,6 +280,7 @@ class PropagationSolver(InferenceSolver):
             root = MeanEstimate(gram[:0], responses.coefficient_covariance(gram)).root()
             of_mean = whitened.combined(root)
             adjoint.add_products(of_mean, of_mean)
+            del of_mean
         variances = 2 * adjoint.by_each_weight() + noise
         median = np.median(np.abs(variances))
         variances = np.maximum(variances, _LEAST_SHARE * median)

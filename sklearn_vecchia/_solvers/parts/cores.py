@@ -72,7 +72,9 @@ class Core(Protocol):
     def whiten(
         self, columns: Floats, start: Floats | None, tolerance: float
     ) -> Whitened:
-        """Whiten columns by place. An iteration cuts the error of `start` by `tolerance`."""
+        """Whiten columns by place. An iteration overwrites `start`, and cuts its
+        error by `tolerance`.
+        """
 
     def solved(self, whitened: Whitened) -> Floats:
         """Compute R^-1 C, by place."""
@@ -181,9 +183,7 @@ class LatentCore:
         if start is not None and tolerance >= 1:
             smoothed = start
         else:
-            right = layout.summed(columns * self.weights[:, None])
-            smoothed = self._solve(right, start, tolerance)
-            del right
+            smoothed = self._solve(columns, start, tolerance)
         errors = columns - layout.spread(smoothed)
         errors *= np.sqrt(self.weights)[:, None]
         return Whitened(smoothed, factor.times(smoothed), errors, columns[:0])
@@ -211,7 +211,10 @@ class LatentCore:
     def _node_weights(self) -> Floats:
         return self.prior.layout.summed(self.weights)
 
-    def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
+    def _solve(self, columns: Floats, start: Floats | None, tolerance: float) -> Floats:
+        def right() -> Floats:
+            return self.prior.layout.summed(columns * self.weights[:, None])
+
         if "precision" not in vars(self) and self.preconditioner is not None:
             borrowed = replace(
                 self.preconditioner,
@@ -219,9 +222,9 @@ class LatentCore:
                 weights=self._node_weights,
             )
             with suppress(NotConvergedError):
-                return borrowed.solve(right, tolerance, _STEPS_WORTH_A_FACTOR, start)
+                return borrowed.solve(right(), tolerance, _STEPS_WORTH_A_FACTOR, start)
             del borrowed
-        return self.precision.solve(right, tolerance, start=start)
+        return self.precision.solve(right(), tolerance, start=start)
 
 
 def is_well_conditioned(core: Core) -> bool:

@@ -131,7 +131,7 @@ class JointPrecision:
         exact = np.sum(probes * self._solve(probes, _PROBE_TOLERANCE), axis=0)
         units = probes[:n_nodes]
         of_field = np.sum(
-            units * self.core.precision.solve(units, _PROBE_TOLERANCE), axis=0
+            units * self.core.precision.solve(units.copy(), _PROBE_TOLERANCE), axis=0
         )
         of_levels = np.square(self.of_levels.whiten(widened(of_probes))).sum(axis=1)
         scale = max(np.median((exact - of_field) / (of_levels + 1e-300)), 1.0)
