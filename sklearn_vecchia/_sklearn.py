@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -58,9 +59,19 @@ def check_parameters(estimator: Any, names: Iterable[str] | None = None) -> None
         if names is None
         else {name: getattr(estimator, name) for name in names}
     )
-    validate_parameter_constraints(
-        estimator._parameter_constraints, values, type(estimator).__name__
-    )
+    for name, value in values.items():
+        is_immutable = value is None or type(value) in (bool, int, float, str)
+        check = _check_once if is_immutable else _check
+        check(type(estimator), name, value)
+
+
+def _check(owner: Any, name: str, value: Any) -> None:
+    constraints = owner._parameter_constraints
+    validate_parameter_constraints(constraints, {name: value}, owner.__name__)
+
+
+# Checking again would be a quarter of the time of a one-row prediction.
+_check_once: Any = lru_cache(maxsize=256, typed=True)(_check)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from .._compiled.vectors.triangles import triangle_size
 _WORK_PER_CHUNK = 2**24  # multiply-adds
 _DEPTH = 256  # of the panels that stay in cache together
 _MOST_PARTIAL_SUMS = 8
+_FEW_COLUMNS = 3  # whose inner products cost less than packing the other side
 
 
 def widened(matrix: Floats) -> Floats:
@@ -56,6 +57,9 @@ def product(left: Floats, right: Floats) -> Floats:
     """Compute ``left @ right``, for a tall `left`."""
     if len(right) < LANES:
         return np.einsum("ij,jk->ik", left, right)
+    if right.shape[1] <= _FEW_COLUMNS:
+        columns = np.ascontiguousarray(right.T)
+        return np.einsum("ij,kj->ik", np.ascontiguousarray(left), columns)
     depths = spans(len(right), _DEPTH)
     rights = [_panels(-right[depth]) for depth in depths]
     result = np.empty((len(left), right.shape[1]))

@@ -99,12 +99,16 @@ class _NoBar:
         pass
 
 
+def shows_progress(label: str | None) -> bool:
+    return label is not None and _settings.get()[1]
+
+
 @contextmanager
 def progress(
     label: str | None, total: int | None, unit: str = "chunk"
 ) -> Iterator[Any]:
     """Show a progress bar if there is a label and the estimator is verbose."""
-    if label is None or not _settings.get()[1]:
+    if not shows_progress(label):
         yield _NoBar()
         return
     from tqdm.auto import tqdm

@@ -14,7 +14,13 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-from .settings import allotted_cores, progress, running_as_one_of, thread_count
+from .settings import (
+    allotted_cores,
+    progress,
+    running_as_one_of,
+    shows_progress,
+    thread_count,
+)
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_LAUNCH = 0.001, 1.0
 
@@ -28,6 +34,12 @@ if hasattr(os, "register_at_fork"):
 _assisting: ContextVar["_Job | None"] = ContextVar("assisting", default=None)
 
 
+def _stop_if_abandoned() -> None:
+    """Only the main thread hears Ctrl-C, so a helper's nested work must look up."""
+    if (outer := _assisting.get()) is not None and outer.is_abandoned:
+        raise CancelledError
+
+
 class _Job:
     """A queue of indices that several threads drain."""
 
@@ -38,9 +50,7 @@ class _Job:
         self.is_abandoned = False
 
     def step(self) -> bool:
-        # Only the main thread hears Ctrl-C, so a helper's nested work must look up.
-        if (outer := _assisting.get()) is not None and outer.is_abandoned:
-            raise CancelledError
+        _stop_if_abandoned()
         try:
             index = self.remaining.popleft()
         except IndexError:
@@ -108,6 +118,11 @@ class Threads:
         deliver: Callable[[int, Any], None],
         label: str | None = None,
     ) -> None:
+        if len(items) == 1 and not shows_progress(label):
+            # Setting up a job would cost more than many small items do.
+            _stop_if_abandoned()
+            deliver(0, function(items[0], *shared))
+            return
         with progress(label, len(items)) as bar:
 
             def task(index: int) -> None:

@@ -5,6 +5,7 @@ Dispatch is on the exact class, because a subclass may compute something else.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -17,10 +18,14 @@ from .._input.tables.choice import measured_columns
 from ..kernels._geometry import Geometry, euclidean
 
 OUR_MATERNS = (ours.Matern, ours.SpaceTimeMatern, ours.AnisotropicMatern)
-# Classes whose theta is the logarithms of their attributes. scikit-learn searches for
-# these names at every use, which would be most of the cost of a small pass.
+# Classes whose theta is the logarithms of these attributes. scikit-learn searches for the
+# names and builds their specifications at every use, which is most of a small pass's cost.
 _PLAIN = {
-    kind: [name for name in dir(kind) if name.startswith("hyperparameter_")]
+    kind: [
+        name.removeprefix("hyperparameter_")
+        for name in dir(kind)
+        if name.startswith("hyperparameter_")
+    ]
     for kind in (
         sk.ConstantKernel,
         sk.WhiteKernel,
@@ -49,6 +54,12 @@ class Leaf:
 
     def geometry(self) -> Geometry | None:
         """Describe the distance that the kernel is a function of, if it is known."""
+        return self._geometry
+
+    @cached_property
+    def _geometry(self) -> Geometry | None:
+        if self.is_a(sk.ConstantKernel, sk.WhiteKernel):
+            return None
         kernel, n_columns = self.kernel, len(self.columns)
         if isinstance(kernel, OUR_MATERNS):
             return kernel._geometry(n_columns)
@@ -107,9 +118,9 @@ def parse(kernel: sk.Kernel, n_columns: int) -> Node:
             left, right = visit(kernel.k1, columns), visit(kernel.k2, columns)
             return kind(parts(left, kind) + parts(right, kind))
         slots = {}
-        for spec in _free_specifications(kernel):
-            slots[spec.name] = range(n_slots, n_slots + spec.n_elements)
-            n_slots += spec.n_elements
+        for name, size in _free_sizes(kernel).items():
+            slots[name] = range(n_slots, n_slots + size)
+            n_slots += size
         return Leaf(kernel, columns, slots)
 
     return visit(kernel, list(range(n_columns)))
@@ -125,8 +136,8 @@ def with_theta(kernel: sk.Kernel, theta: Floats) -> sk.Kernel:
             return type(kernel)(visit(kernel.k1), visit(kernel.k2))
         if type(kernel) is ours.Columns:
             return ours.Columns(visit(kernel.kernel), kernel.columns)
-        specifications = _free_specifications(kernel)
-        own = theta[n_used : n_used + sum(spec.n_elements for spec in specifications)]
+        sizes = _free_sizes(kernel)
+        own = theta[n_used : n_used + sum(sizes.values())]
         n_used += len(own)
         if type(kernel) not in _PLAIN:
             kernel = clone(kernel)
@@ -135,9 +146,9 @@ def with_theta(kernel: sk.Kernel, theta: Floats) -> sk.Kernel:
             return kernel
         result, values = object.__new__(type(kernel)), np.exp(own)
         vars(result).update(vars(kernel))
-        for spec in specifications:
-            value, values = values[: spec.n_elements], values[spec.n_elements :]
-            setattr(result, spec.name, value if len(value) > 1 else value[0])
+        for name, size in sizes.items():
+            value, values = values[:size], values[size:]
+            setattr(result, name, value if len(value) > 1 else value[0])
         return result
 
     return visit(kernel)
@@ -148,8 +159,9 @@ def theta_and_bounds(root: Node) -> tuple[Floats, Floats]:
     thetas, bounds = [np.empty(0)], [np.empty((0, 2))]
     for leaf in leaves(root):
         if leaf.is_a(*_PLAIN):
-            for spec in _free_specifications(leaf.kernel):
-                thetas.append(np.log(np.ravel(getattr(leaf.kernel, spec.name))))
+            for name in leaf.slots:
+                spec = getattr(leaf.kernel, f"hyperparameter_{name}")
+                thetas.append(np.log(np.ravel(getattr(leaf.kernel, name))))
                 bounds.append(np.log(spec.bounds))
         elif leaf.slots:
             thetas.append(leaf.kernel.theta)
@@ -157,12 +169,20 @@ def theta_and_bounds(root: Node) -> tuple[Floats, Floats]:
     return np.concatenate(thetas), np.concatenate(bounds)
 
 
-def _free_specifications(kernel: sk.Kernel) -> list[sk.Hyperparameter]:
-    if type(kernel) in _PLAIN:
-        specifications = [getattr(kernel, name) for name in _PLAIN[type(kernel)]]
-    else:
+def _free_sizes(kernel: sk.Kernel) -> dict[str, int]:
+    """Count the entries of theta that each free hyperparameter has."""
+    if type(kernel) not in _PLAIN:
         specifications = kernel.hyperparameters
-    return [spec for spec in specifications if not spec.fixed]
+        return {spec.name: spec.n_elements for spec in specifications if not spec.fixed}
+    sizes = {}
+    for name in _PLAIN[type(kernel)]:
+        bounds = getattr(kernel, f"{name}_bounds")
+        if not (isinstance(bounds, str) and bounds == "fixed"):
+            is_number = isinstance(getattr(kernel, name), float)
+            sizes[name] = (
+                1 if is_number else getattr(kernel, f"hyperparameter_{name}").n_elements
+            )
+    return sizes
 
 
 def parts(node: Node, kind: type[Sum] | type[Product]) -> list[Node]:
@@ -180,7 +200,9 @@ def descendants(node: Node) -> Iterator[Node]:
 
 def leaves(node: Node) -> list[Leaf]:
     """List the leaves, left to right."""
-    return [part for part in descendants(node) if isinstance(part, Leaf)]
+    if isinstance(node, Leaf):
+        return [node]
+    return [leaf for part in node.parts for leaf in leaves(part)]
 
 
 def n_free(node: Node) -> int:

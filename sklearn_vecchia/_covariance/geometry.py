@@ -40,7 +40,7 @@ def embed(coordinates: Floats, features: list[Feature]) -> Floats:
         if rest and rest[1] == 0:
             sphere = unit_sphere(coordinates[:, column], coordinates[:, rest[0]])
             points[:, index : index + 3] = sphere
-    return np.require(points, requirements=["C", "W", "E"])
+    return np.ascontiguousarray(points)
 
 
 def has_one_scale(root: Node) -> bool:
@@ -160,7 +160,7 @@ class Metric:
                     for columns, space in self.rotated
                 ]
                 points = np.hstack([*turned, points])
-        return np.clip(points, -_FARTHEST, _FARTHEST, out=points)
+        return points.clip(-_FARTHEST, _FARTHEST, out=points)
 
 
 @dataclass(frozen=True)

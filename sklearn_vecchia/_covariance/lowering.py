@@ -7,6 +7,7 @@ the matrix that combines them into derivatives by theta.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,7 @@ _COMPILED_LEAVES = (
 )
 # Compiled code rounds far tails to zero, which a smaller power would magnify.
 _SMALLEST_EXPONENT = 0.4
+_BLANK_STEP: dict[str, float] = dict.fromkeys(machine.STEP.names or (), UNUSED)
 _PLANE_FIELDS = (
     "amplitude_plane",
     "shape_plane",
@@ -81,9 +83,19 @@ class LoweredKernel:
     is_latent: bool
     is_adjoint: bool
 
+    @cached_property
+    def operations(self) -> set[int]:
+        return set(self.program.steps["operation"].tolist())
+
     @property
     def is_warped(self) -> bool:
-        return bool(self.program.steps["operation"].max() >= machine.GNEITING)
+        return max(self.operations) >= machine.GNEITING
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether it is known to depend on differences alone."""
+        others = {machine.DOT_PRODUCT, machine.SUPPLIED}
+        return not self.is_warped and self.operations.isdisjoint(others)
 
 
 def lower(
@@ -126,9 +138,7 @@ def lower(
 def uniform_noise(kernel: sk.Kernel, n_columns: int) -> float | None:
     """Return the kernel's white noise, or None if it may vary from place to place."""
     lowered = lower(kernel, n_columns)
-    is_nested = np.isin(
-        lowered.program.steps["operation"], [machine.WHITE, machine.VARYING_NOISE]
-    ).any()
+    is_nested = lowered.operations & {machine.WHITE, machine.VARYING_NOISE}
     return None if is_nested or lowered.fallback is not None else lowered.program.nugget
 
 
@@ -206,22 +216,25 @@ class _Builder:
 
     def program(self) -> Program:
         """Assemble the arrays, with the derivative planes above the stack."""
-        fields = machine.STEP.names or ()
-        steps = np.array(
-            [tuple(step.get(name, UNUSED) for name in fields) for step in self.steps],
-            machine.STEP,
+        stack_size = 1 + max(
+            int(step["target"])
+            + (N_SOURCES if step["operation"] >= machine.GNEITING else 1)
+            for step in self.steps
         )
-        n_spare = np.where(steps["operation"] >= machine.GNEITING, N_SOURCES, 1)
-        stack_size = int((steps["target"] + n_spare).max()) + 1
-        for name in _PLANE_FIELDS:
-            steps[name][steps[name] != UNUSED] += stack_size
+        records = []
+        for step in self.steps:
+            record = _BLANK_STEP | step
+            for name in _PLANE_FIELDS:
+                if record[name] != UNUSED:
+                    record[name] += stack_size
+            records.append(tuple(record.values()))
         directions = np.array(self.directions, np.int64).reshape(-1, 4)
         directions[:, 0] += stack_size
         tables = aligned_zeros(len(self.tables), 2 * families.TABLE_SIZE)
         for row, table in zip(tables, self.tables, strict=True):
             row[:] = table.ravel()
         return Program(
-            steps=steps,
+            steps=np.array(records, machine.STEP),
             projections=np.array(self.projections, machine.PROJECTION),
             forms=np.array(self.forms, np.int64).reshape(-1, 4),
             directions=directions,
@@ -421,15 +434,12 @@ class _Builder:
             self.features.index(item)
             for item in features_of(leaf, geometry or leaf.geometry())
         ]
-        for source, axis in zip(*np.nonzero(matrix), strict=True):
-            self.projections.append(
-                (
-                    self.n_axes + axis,
-                    features[source],
-                    matrix[source, axis],
-                    is_centered,
-                )
-            )
+        for feature, weights in zip(features, matrix.tolist(), strict=False):
+            self.projections += [
+                (axis, feature, weight, is_centered)
+                for axis, weight in enumerate(weights, self.n_axes)
+                if weight
+            ]
         self.n_axes += matrix.shape[1]
 
 

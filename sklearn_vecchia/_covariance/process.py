@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -124,7 +125,16 @@ class Covariance:
 
     def variances(self, coordinates: Floats) -> Floats:
         """Compute the prior variance of the latent process."""
+        if self.latent.is_stationary:
+            return np.full(len(coordinates), self._stationary_variance)
+        return self._variances(coordinates)
+
+    def _variances(self, coordinates: Floats) -> Floats:
         return np.maximum(self.kernel.diag(coordinates) - self.noise(coordinates), 0.0)
+
+    @cached_property
+    def _stationary_variance(self) -> float:
+        return float(self._variances(np.zeros((1, self.n_columns)))[0])
 
     def resolution(self, coordinates: Floats) -> Floats:
         """Return the differences between conditional variances that rounding hides."""

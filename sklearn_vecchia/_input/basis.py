@@ -55,6 +55,8 @@ class MeanBasis:
     def design(self, terms: Floats) -> Floats:
         """Evaluate the basis."""
         intercept = np.ones((len(terms), int(self.has_intercept)))
+        if not self.rotation.shape[1]:
+            return intercept
         return np.hstack([intercept, multiply(terms - self.center, self.rotation)])
 
     def to_coefficients(self) -> Floats:

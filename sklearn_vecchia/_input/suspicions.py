@@ -15,8 +15,18 @@ _FILL_VALUES = np.array([
     9.969209968386869e36, -9.969209968386869e36, 1e20, -1e20, 1e30, -1e30, 1e36, -1e34,
     3.4028235e38, -3.4028235e38,
 ])  # fmt: skip
+_LEAST_FILL = np.abs(_FILL_VALUES).min() - 1
+_FEW_ROWS = 100
 _LATITUDES = {"lat", "lats", "latitude", "latitudes"}
 LONGITUDES = {"lon", "lons", "long", "lng", "longitude", "longitudes"}
+
+
+def column_ranges(X: Floats) -> Floats:
+    """Return each column's least and greatest value, as two rows."""
+    if len(X) <= _FEW_ROWS:
+        return np.array([X.min(axis=0), X.max(axis=0)])
+    # One by one, since NumPy is slow to reduce along many rows of a narrow array.
+    return np.transpose([(column.min(), column.max()) for column in X.T])
 
 
 def warn_of_fill_values(
@@ -27,12 +37,10 @@ def warn_of_fill_values(
     `bounds` holds each column's least and greatest training value, if there are any.
     Returns whether it warned.
     """
-    if not len(columns):
+    if not columns.size or max(columns.max(), -columns.min()) < _LEAST_FILL:
         return False
     has_warned = False
-    # One by one, since NumPy is slow to reduce along the rows of a narrow array.
-    extremes = np.array([(column.min(), column.max()) for column in columns.T])
-    for index in np.flatnonzero(_is_fill(extremes).any(axis=1)).tolist():
+    for index in np.flatnonzero(_is_fill(column_ranges(columns)).any(axis=0)).tolist():
         values, counts = np.unique(columns[:, index], return_counts=True)
         is_fill = _is_fill(values)
         others = (

@@ -1,5 +1,6 @@
 """Operations on vectors of eight doubles. They also support ``+ - * /``."""
 
+import ctypes
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -24,7 +25,9 @@ def aligned_zeros(*shape: int) -> Floats:
     """Allocate an array that starts on a cache line."""
     size = math.prod(shape)
     memory = np.zeros(size + LANES)
-    start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
+    # NumPy's own ways to the address take longer than all the rest.
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+    start = -address // memory.itemsize % LANES
     return memory[start : start + size].reshape(shape)
 
 

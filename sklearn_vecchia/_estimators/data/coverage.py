@@ -8,7 +8,7 @@ import numpy as np
 from ..._compiled.jit import Floats
 from ..._input.basis import multiply
 from ..._input.caller import warn_caller
-from ..._input.suspicions import warn_of_fill_values
+from ..._input.suspicions import column_ranges, warn_of_fill_values
 from .roles import ColumnRoles
 
 _TOLERANCE = 1e-6
@@ -37,7 +37,7 @@ class Coverage:
             ) / len(X)
         return cls(
             roles,
-            _ranges(X),
+            column_ranges(X),
             titles,
             term_names,
             expansion,
@@ -63,8 +63,3 @@ class Coverage:
                 "uncertainty. Fit on rows where it varies, or drop these queries."
             )
         return has_fill_values or bool(is_new.any())
-
-
-def _ranges(X: Floats) -> Floats:
-    """Return each column's least and greatest. NumPy is slow along a narrow array."""
-    return np.transpose([(column.min(), column.max()) for column in X.T])

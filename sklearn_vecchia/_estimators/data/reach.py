@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import ExpSineSquared, Kernel
@@ -12,7 +12,7 @@ from ..._covariance.binding import columns_read, spherical_columns
 from ..._covariance.expression import leaves, parse
 from ..._covariance.geometry import Metric
 from ..._input.caller import warn_caller
-from ..._input.suspicions import LONGITUDES, words_of
+from ..._input.suspicions import LONGITUDES, column_ranges, words_of
 from ..._input.tables.column import DATES, Kind
 from ...kernels._geometry import require_latitudes
 from .coverage import Coverage
@@ -23,6 +23,23 @@ _MOST = 0.95  # the share of the queries that stands for all of them
 _FAR = 10
 _MARGIN = 0.05  # likewise: what still counts as inside
 _SINGLE_PRECISION = 2e-7  # the relative change from storing a value in float32
+
+
+class _Ranges(NamedTuple):
+    """A column's ends, which rule out most diagnoses without a look at the rows."""
+
+    least: float  # of the queries
+    most: float
+    low: float  # of the training rows
+    high: float
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def overshoot(self) -> float:
+        return max(self.low - self.least, self.most - self.high)
 
 
 @dataclass(frozen=True)
@@ -73,24 +90,20 @@ class Reach:
         """Give at most one warning, for the likeliest cause."""
         for column in self.latitudes:
             require_latitudes(X[:, column], self.titles[column])
-        low, high = self.bounds
-        outside = [
-            column
-            for column in np.flatnonzero(np.isfinite(self.scales)).tolist()
-            if X[:, column].min() < low[column] or X[:, column].max() > high[column]
-        ]
+        outside = {}
+        ends = np.concatenate([column_ranges(X), self.bounds])
+        for column, ranges in enumerate(map(_Ranges._make, ends.T.tolist())):
+            if ranges.overshoot > 0 and self.scales[column] < np.inf:
+                outside[column] = ranges
         for diagnose in (self._ignored, self._wrapped, self._swapped, self._distant):
             if message := diagnose(X, outside):
                 warn_caller(message)
                 return
 
-    def _ignored(self, X: Floats, columns: list[int]) -> str | None:
+    def _ignored(self, X: Floats, outside: dict[int, _Ranges]) -> str | None:
         """Find a column whose scale is the stand-in that a constant one gets."""
-        for column in columns:
-            values = np.r_[
-                X[:, column].min(), X[:, column].max(), self.bounds[:, column]
-            ]
-            change, size = np.ptp(values), np.abs(values).max()
+        for column, ranges in outside.items():
+            change, size = max(ranges) - min(ranges), max(map(abs, ranges))
             if (
                 _SINGLE_PRECISION * size
                 < change
@@ -104,21 +117,16 @@ class Reach:
                 )
         return None
 
-    def _wrapped(self, X: Floats, columns: list[int]) -> str | None:
+    def _wrapped(self, X: Floats, outside: dict[int, _Ranges]) -> str | None:
         """Find longitudes that are counted from 0 to 360 on one side only."""
-        for column in columns:
-            values, (low, high) = X[:, column], self.bounds[:, column]
-            if (
-                -180 <= low < 0
-                and high <= 180
-                and values.min() >= 0
-                and values.max() <= 360
-            ):
+        for column, (least, most, low, high) in outside.items():
+            if -180 <= low < 0 and high <= 180 and least >= 0 and most <= 360:
                 shift, cure = -360, "(longitude + 180) % 360 - 180"
-            elif low >= 0 and 180 < high <= 360 and np.abs(values).max() <= 180:
+            elif low >= 0 and 180 < high <= 360 and least >= -180 and most <= 180:
                 shift, cure = 360, "longitude % 360"
             else:
                 continue
+            values = X[:, column]
             strays = values[self._gaps(values, column) > _MARGIN * (high - low)]
             do_return = self._gaps(strays + shift, column) <= _MARGIN * (high - low)
             is_telling = self.is_longitude[column] or do_return.sum() >= _MOST * len(
@@ -132,13 +140,14 @@ class Reach:
                 )
         return None
 
-    def _swapped(self, X: Floats, columns: list[int]) -> str | None:
+    def _swapped(self, X: Floats, outside: dict[int, _Ranges]) -> str | None:
         """Find two columns that each lie outside their own range, and in the other's."""
-        widths = np.ptp(self.bounds, axis=0)
+        widths = {column: ranges.width for column, ranges in outside.items()}
         strays = [
             column
-            for column in columns
-            if np.mean(self._gaps(X[:, column], column) > widths[column]) >= _MOST
+            for column, width in widths.items()
+            if outside[column].overshoot > width
+            and np.mean(self._gaps(X[:, column], column) > width) >= _MOST
         ]
         for first, second in combinations(strays, 2):
             if all(
@@ -151,16 +160,16 @@ class Reach:
                 )
         return None
 
-    def _distant(self, X: Floats, columns: list[int]) -> str | None:
+    def _distant(self, X: Floats, outside: dict[int, _Ranges]) -> str | None:
         distant = []
-        for column in columns:
-            values, (low, high) = X[:, column], self.bounds[:, column]
-            is_far = self._gaps(values, column) > max(
-                _FAR * (high - low), self.scales[column]
-            )
+        for column, ranges in outside.items():
+            reach = max(_FAR * ranges.width, self.scales[column])
+            if not ranges.width or ranges.overshoot <= reach:
+                continue
+            is_far = self._gaps(X[:, column], column) > reach
             if self.is_date[column]:  # any later date is a forecast
-                is_far &= values < low
-            if high > low and is_far.mean() >= _MOST:
+                is_far &= X[:, column] < ranges.low
+            if is_far.mean() >= _MOST:
                 distant.append(self._ranges(X, column))
         if not distant:
             return None

@@ -104,7 +104,8 @@ class ColumnRoles:
 
     def design(self, X: Floats) -> Floats:
         """Evaluate the basis of the mean."""
-        return self.basis.design(self.terms(X))
+        has_terms = self.linear_features or self.covariates
+        return self.basis.design(self.terms(X) if has_terms else X[:, :0])
 
     def term_names(self, columns: list[str]) -> list[str]:
         """Name the terms, given the names of X's columns."""

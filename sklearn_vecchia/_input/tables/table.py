@@ -64,6 +64,8 @@ class RawTable:
         """Bring `X` into memory, and check its shape."""
         if isinstance(X, cls):
             return X
+        if type(X) is np.ndarray and X.ndim == 2 and X.size and len(X) <= MAX_ROWS:
+            return cls(X, None)
         X = in_memory(X)
         if sparse.issparse(X):
             X = _dense(X)
