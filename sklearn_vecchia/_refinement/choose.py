@@ -340,12 +340,18 @@ class Chooser:
         self, parameters: Parameters, choice: _Choice, evaluation: Evaluation
     ) -> Refinement:
         solver, sites, tolerance = choice.solver, choice.sites, self.tolerance
-        if sites is None or choice.parameters is not parameters:
-            sites = sites_of(solver, parameters, evaluation)
-        posterior = solver.posterior(parameters, evaluation, sites)
         # Too large a count is for `predict` to refuse, since it may change until then.
         count = min(self.n_neighbors_predict, _MOST_NEIGHBORS_TO_PROBE)
         schedule = NeighborSchedule(count, tolerance)
+        if (
+            solver is self.first and solver.approximation.is_dense
+        ):  # no search is needed
+            posterior = solver.posterior(parameters, evaluation)
+            schedule = replace(schedule, is_screened=True)
+            return Refinement(solver, evaluation, posterior, schedule, 0.0)
+        if sites is None or choice.parameters is not parameters:
+            sites = sites_of(solver, parameters, evaluation)
+        posterior = solver.posterior(parameters, evaluation, sites)
         if tolerance is None:
             return Refinement(solver, evaluation, posterior, schedule, None)
         leftovers = [] if solver.is_exact else scattered_terms(sites)

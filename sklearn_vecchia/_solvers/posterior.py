@@ -29,7 +29,7 @@ from .._model.dataset import Dataset
 from .._spatial.search import as_points
 from .._structure.candidates import CandidateSearch
 from .._structure.repeats import distinct_rows
-from .._structure.sites import Sites
+from .._structure.sites import Sites, whole_noise
 
 
 class MeanEstimate(NamedTuple):
@@ -331,16 +331,14 @@ def local_posterior(
     return Posterior.given(*pooled, dataset, mean)
 
 
-def dense_posterior(dataset: Dataset, sites: Sites, mean: MeanEstimate) -> Posterior:
+def dense_posterior(dataset: Dataset, kernel: Kernel, mean: MeanEstimate) -> Posterior:
     """Condition exactly. The responses are the inducing values, so no site is left."""
-    covariance, data = sites.covariance, sites.data
-    inducing = Inducing.at(covariance.latent, data.points, data.noise)
+    covariance = Covariance.of(kernel, dataset.n_columns)
+    points = covariance.points(dataset.coordinates)
+    inducing = Inducing.at(covariance.latent, points, whole_noise(dataset, covariance))
     values = mean.removed_from(dataset.values())
-    means = inducing.checked(covariance.kernel).root.whiten(widened(values.T)).T
-    none = data._replace(
-        points=data.points[:0], noise=data.noise[:0], values=values[:0]
-    )
-    posterior = replace(
-        Posterior.given(sites, values, dataset, mean), sites=none, search=None
-    )
+    means = inducing.checked(kernel).root.whiten(widened(values.T)).T
+    none = Observations(points[:0], np.empty(0), as_points(values[:0]))
+    weights = dataset.least_squares + mean.weights
+    posterior = Posterior(covariance, none, None, weights, mean.root())
     return posterior.with_effects(Effects(means, inducing))

@@ -170,6 +170,14 @@ def plan_tiles(
     return [(responses[start:stop], keys[start:stop]) for start, stop in ends]
 
 
+def dense_shard(dataset: Dataset, features: list[Feature]) -> Shard:
+    """Put all rows in one block, in their own order."""
+    size = len(dataset)
+    rows = np.arange(size, dtype=np.int32)
+    blocks = Blocks(np.array([0, size], np.int64), rows, np.ones(size, bool))
+    return Shard(observations(dataset, features, rows), blocks, size, rows)
+
+
 def build_shards(
     dataset: Dataset, features: list[Feature], structure: Structure
 ) -> tuple[list[Shard], Integers]:

@@ -31,7 +31,7 @@ from ..._structure.remote import (
     shipped_bundles,
 )
 from ..._structure.sample import Sample
-from ..._structure.shards import build_shards
+from ..._structure.shards import build_shards, dense_shard
 from ..._structure.sites import Sites
 from ..._structure.steps import DEFAULT_STEPS, DeferredStructure, Steps, Structure
 from ..interface import Evaluation
@@ -154,11 +154,11 @@ class ResponseSolver:
         self, parameters: Parameters, evaluation: Evaluation, sites: Sites | None = None
     ) -> Posterior:
         dataset, order = self.dataset, self.approximation.order
+        if self.approximation.is_dense:
+            return dense_posterior(dataset, parameters.kernel, evaluation.mean)
         if sites is None:
             covariance = Covariance.of(parameters.kernel, dataset.n_columns)
             sites = Sites.of(dataset, covariance, order)
-        if self.approximation.is_dense:
-            return dense_posterior(dataset, sites, evaluation.mean)
         return local_posterior(dataset, order, sites, evaluation.mean)
 
     @property
@@ -180,6 +180,8 @@ class ResponseSolver:
         structure = self.approximation.structure
         if self.backend.is_remote:
             return shipped_bundles(self.dataset, features, structure, self.backend)
+        if self.approximation.is_dense:
+            return [[dense_shard(self.dataset, features)]]
         shards, _ = build_shards(self.dataset, features, structure)
         return [[shard] for shard in shards]
 
