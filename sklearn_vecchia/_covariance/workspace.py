@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._backends.settings import peer_count
 from .._compiled.algebra.blocks import FAILED, LARGEST_JITTER, Workspace
 from .._compiled.algebra.likelihood import N_SCRATCH_PANELS
-from .._compiled.covariance.program import fill_covariance
+from .._compiled.covariance.program import STATIONARY, fill_covariance, run_other_step
 from .._compiled.covariance.warped import fill_warped
 from .._compiled.jit import Floats
 from .._compiled.vectors.emitter import LANES
@@ -39,6 +39,11 @@ def workspace(
     points = aligned_zeros(len(lowered.features), height)
     axes = aligned_zeros(max(lowered.program.n_axes, 1), height)
     planes = aligned_zeros(lowered.program.n_planes, triangle_size(size + n_values))
+    program, other, warper = lowered.program, 0, 0
+    if lowered.operations != {STATIONARY}:
+        other = run_other_step.address(program, 0, size, planes[0], axes, planes)
+    if lowered.is_warped:
+        warper = fill_warped.address(program, 0, size, axes, planes)
     return Workspace(
         points=points,
         axes=axes,
@@ -51,11 +56,9 @@ def workspace(
         panels=aligned_zeros(n_panels, height * LANES),
         induced=aligned_zeros(height // LANES, rank * LANES),
         filler=fill_covariance.address(
-            lowered.program, points, size, planes[0], axes, planes, 0
+            program, points, size, planes[0], axes, planes, (other, warper)
         ),
-        warper=fill_warped.address(lowered.program, 0, size, axes, planes)
-        if lowered.is_warped
-        else 0,
+        extras=(other, warper),
     )
 
 

@@ -310,23 +310,32 @@ def test_an_install_with_no_writable_cache_works(installed_copy):
 
 
 def test_the_cache_is_reused_until_a_callee_changes(installed_copy):
-    def hits():
+    def hits_and_notices(is_terminal):
         return run_python(
-            """
+            f"""
+            import gc, io, sys
+            import numpy as np
             from sklearn_vecchia._compiled.covariance.families import correlate_array
+            from sklearn_vecchia._spatial.tiling import locality_ranks
             from sklearn_vecchia.kernels import Matern
+            sys.stderr = io.StringIO()
+            sys.stderr.isatty = lambda: {is_terminal}
             Matern()([[0.0]])
-            print(sum(correlate_array.stats.cache_hits.values()))
+            locality_ranks(np.array([-1, 0], np.int32))
+            assert gc.isenabled()
+            hits = sum(correlate_array.stats.cache_hits.values())
+            print(hits, sys.stderr.getvalue().count("is compiling"))
             """,
             cwd=installed_copy.parent,
         )
 
-    assert [hits(), hits()] == ["0", "1"]
+    assert hits_and_notices(is_terminal=True) == "0 1"
+    assert hits_and_notices(is_terminal=True) == "1 0"
     with (installed_copy / "_compiled" / "vectors" / "operations.py").open(
         "a"
     ) as callee:
         callee.write("# changed\n")
-    assert hits() == "0"
+    assert hits_and_notices(is_terminal=False) == "0 0"
 
 
 SMALL_COMPILE = """

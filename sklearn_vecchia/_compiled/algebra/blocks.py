@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..covariance.program import Program
-from ..jit import Flags, Floats, Integers, call_shared, entry_point, subroutine
+from ..jit import (
+    Flags,
+    Floats,
+    Integers,
+    call_shared,
+    entry_point,
+    passed_whole,
+    subroutine,
+)
 from ..vectors.emitter import LANES
 from ..vectors.operations import padded, store
 from ..vectors.tiles import load_tile, store_tile, subtract_product
@@ -19,6 +27,7 @@ LARGEST_JITTER = 1e-6
 FAILED = float("inf")
 
 
+@passed_whole
 class Blocks(NamedTuple):
     """Consecutive blocks. Each lists its members in the order of the approximation."""
 
@@ -27,6 +36,7 @@ class Blocks(NamedTuple):
     is_response: Flags  # whether the block supplies this member's conditional density
 
 
+@passed_whole
 class Observations(NamedTuple):
     """What is known of each point."""
 
@@ -39,6 +49,7 @@ class Observations(NamedTuple):
     induced: Floats = np.empty((0, 0))
 
 
+@passed_whole
 class Workspace(NamedTuple):
     """Scratch memory for the largest block of a call."""
 
@@ -53,7 +64,7 @@ class Workspace(NamedTuple):
     panels: Floats
     induced: Floats  # a panel, as high as the rank, per eight members
     filler: int  # the address of `fill_covariance`
-    warper: int  # and of `fill_warped`, or 0
+    extras: tuple[int, int]  # and those that it takes; 0 for one that is not needed
 
 
 @subroutine
@@ -61,7 +72,7 @@ def fill(program: Program, supplied: Floats, size: int, work: Workspace) -> None
     """Fill the planes for the first gathered points."""
     call_shared(
         work.filler,
-        (program, work.points, size, supplied, work.axes, work.planes, work.warper),
+        (program, work.points, size, supplied, work.axes, work.planes, work.extras),
     )
 
 

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 from ..covariance.program import Program
-from ..jit import Floats, Integers, entry_point, subroutine
+from ..jit import Floats, Integers, entry_point, passed_whole, subroutine
 from ..vectors.emitter import LANES
 from ..vectors.operations import inner_by_lane, load, store
 from ..vectors.triangles import entry
@@ -35,6 +35,7 @@ SIGNAL, NUGGET, N_DIAGONAL_DIRECTIONS = 0, 1, 2
 _ROWS, _WEIGHTS, _WEIGHTED, N_SCRATCH_PANELS = 0, 1, 2, 3
 
 
+@passed_whole
 class Sums(NamedTuple):
     """Totals over responses. Index 0 is the value, 1 + j its change in direction j."""
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from ..jit import Floats, Integers, Shared, call_shared, subroutine
+from ..jit import Floats, Integers, Shared, call_shared, passed_whole, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import (
     broadcast,
@@ -70,6 +70,7 @@ PROJECTION = np.dtype(
 )
 
 
+@passed_whole
 class Program(NamedTuple):
     """A kernel, as compiled code reads it."""
 
@@ -272,6 +273,39 @@ def _apply_operator(step: Any, size: int, planes: Floats) -> None:
 
 
 @Shared
+def run_other_step(
+    program: Program,
+    index: int,
+    size: int,
+    supplied: Floats,
+    axes: Floats,
+    planes: Floats,
+) -> None:
+    """Run a step that is neither stationary nor warped. The usual kernel has none."""
+    step = program.steps[index]
+    values = planes[step.target]
+    if step.operation == DOT_PRODUCT:
+        own_axes = axes[step.first_axis : step.first_axis + step.n_axes]
+        _fill_dot_products(own_axes, size, step.shape, step.amplitude, values)
+        if step.shape_plane != UNUSED:
+            derivative = 2.0 * step.shape * step.amplitude
+            fill_constant(derivative, size, planes[step.shape_plane])
+    elif step.operation == CONSTANT:
+        fill_constant(step.amplitude, size, values)
+    elif step.operation == WHITE:
+        fill_constant(0.0, size, values)
+        for member in range(size):
+            values[entry(member, member)] = step.amplitude
+    elif step.operation == SUPPLIED:
+        _fill_supplied(supplied, size, values)
+        for plane in range(step.first_plane, step.last_plane):
+            start = (1 + plane - step.first_plane) * size * size
+            _fill_supplied(supplied[start:], size, planes[plane])
+    else:
+        _apply_operator(step, size, planes)
+
+
+@Shared
 def fill_covariance(
     program: Program,
     points: Floats,
@@ -279,39 +313,24 @@ def fill_covariance(
     supplied: Floats,
     axes: Floats,
     planes: Floats,
-    warper: int,
+    extras: tuple[int, int],
 ) -> None:
     """Run a program. `supplied` holds dense matrices that Python computed.
 
-    `warper` is the address of `fill_warped`, if the program needs it.
+    `extras` are the addresses of `run_other_step` and `fill_warped`, which are compiled
+    only if a program needs them.
     """
+    other, warper = extras
     _project(program, points, size, axes)
     for index in range(len(program.steps)):
         step = program.steps[index]
-        values = planes[step.target]
         if step.operation == STATIONARY:
             _fill_stationary(program, step, axes, size, planes)
-        elif step.operation == DOT_PRODUCT:
-            own_axes = axes[step.first_axis : step.first_axis + step.n_axes]
-            _fill_dot_products(own_axes, size, step.shape, step.amplitude, values)
-            if step.shape_plane != UNUSED:
-                derivative = 2.0 * step.shape * step.amplitude
-                fill_constant(derivative, size, planes[step.shape_plane])
-        elif step.operation == CONSTANT:
-            fill_constant(step.amplitude, size, values)
-        elif step.operation == WHITE:
-            fill_constant(0.0, size, values)
-            for member in range(size):
-                values[entry(member, member)] = step.amplitude
-        elif step.operation == SUPPLIED:
-            _fill_supplied(supplied, size, values)
-            for plane in range(step.first_plane, step.last_plane):
-                start = (1 + plane - step.first_plane) * size * size
-                _fill_supplied(supplied[start:], size, planes[plane])
-        elif step.operation >= GNEITING:
-            call_shared(warper, (program, index, size, axes, planes))
+        elif step.operation < GNEITING:
+            call_shared(other, (program, index, size, supplied, axes, planes))
         else:
-            _apply_operator(step, size, planes)
+            call_shared(warper, (program, index, size, axes, planes))
         if step.amplitude_plane != UNUSED:
+            values = planes[step.target]
             for offset in range(0, triangle_size(size), LANES):
                 store(planes[step.amplitude_plane], offset, load(values, offset))

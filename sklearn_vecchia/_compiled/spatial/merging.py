@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 from numba import types
 
-from ..jit import Flags, Integers, entry_point, subroutine
+from ..jit import Flags, Integers, entry_point, passed_whole, subroutine
 from ..vectors.emitter import Value, emitted
 
 _NOBODY = -1
 
 
+@passed_whole
 class Sets(NamedTuple):
     """The union of each block's points and their neighbours."""
 

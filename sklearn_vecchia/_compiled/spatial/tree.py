@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from numba import types
 
-from ..jit import Floats, Integers, entry_point, subroutine
+from ..jit import Floats, Integers, entry_point, passed_whole, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import zeros
 
 
+@passed_whole
 class Tree(NamedTuple):
     """Rows are floats so that vector code can compare them; padding has row inf."""
 
