@@ -71,6 +71,13 @@ def test_a_tree_built_in_parallel_finds_the_same_neighbors(rng):
         )
 
 
+def test_long_lists_of_neighbors_equal_brute_force_on_a_grid():
+    X = grid(33)
+    neighbors, _ = find_nearest(build_tree(X), X[::7], 200)
+    distances = ((X[::7, None] - X) ** 2).sum(axis=2)
+    assert_array_equal(neighbors, distances.argsort(kind="stable")[:, :200])
+
+
 def test_simple_orderings(rng):
     X = rng.integers(0, 4, (60, 3)).astype(float)
     assert_array_equal(CoordinateOrdering().fit(X).order_, np.lexsort(X.T[::-1]))

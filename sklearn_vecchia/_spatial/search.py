@@ -134,6 +134,13 @@ def spatial_order(tree: Tree) -> Integers:
     return tree.rows[np.isfinite(tree.rows)].astype(np.int32)
 
 
+def first_points(tree: Tree, count: int) -> Floats:
+    """Read the first rows back out of a tree."""
+    slots = np.flatnonzero(tree.rows < count)
+    slots = slots[np.argsort(tree.rows[slots])]
+    return tree.coordinates[slots // LANES, :, slots % LANES]
+
+
 def visiting_order(tree: Tree, queries: Floats) -> Integers:
     """Sort queries by the tree's leaves, so that each is near the one before."""
     return np.argsort(home_leaves(tree, queries))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._compiled.spatial.graph import keep_distinct
 from .._compiled.spatial.tree import Tree
 from .._covariance.geometry import View
 from .._spatial.earlier import EarlierSearch
-from .._spatial.search import build_tree, find_nearest, with_more_points
+from .._spatial.search import build_tree, find_nearest, first_points, with_more_points
 
 # Levels are prefixes of the max-min order, which cover the domain ever more thinly.
 _FIRST_THINNING, _THINNING, _SMALLEST_LEVEL = 16, 4, 8
@@ -72,10 +72,12 @@ class CandidateSearch:
         size: int,
         quota: CandidateQuota,
         limits: Integers | None = None,
+        nearest: Integers | None = None,
     ) -> Integers:
         """Mix the nearest points with the nearest of each level and of each view.
 
-        The first half of a pool is mixed like the whole, and -1 pads it.
+        The first half of a pool is mixed like the whole, and -1 pads it. `nearest` saves
+        a search, if the caller has made it.
         """
         size = min(size, self.n_points)
         thinnings, n_far = (
@@ -86,15 +88,17 @@ class CandidateSearch:
             -n_far // max(len(thinnings) + _LEVELS_PER_VIEW * len(self.views), 1)
         )
 
-        sets = [(self.nearest(scaled, size, limits)[0], size - n_far)]
-        if n_each and len(thinnings):
-            counts = np.full(len(scaled), self.n_points) if limits is None else limits
-            levels, _ = self.nearest(
-                np.tile(scaled, (len(thinnings), 1)),
-                n_each,
-                (counts // thinnings[:, None]).ravel(),
-            )
-            sets += [(level, n_each) for level in np.split(levels, len(thinnings))]
+        if nearest is None:
+            nearest, _ = self.nearest(scaled, size, limits)
+        sets = [(nearest, size - n_far)]
+        counts = np.full(len(scaled), self.n_points) if limits is None else limits
+        for level, thinning in enumerate(thinnings if n_each else []):
+            below = counts // thinning
+            if self.earlier is None:
+                far, _ = find_nearest(self._levels[level], scaled, n_each, below)
+            else:
+                far, _ = self.earlier.find(scaled, n_each, below)
+            sets.append((far, n_each))
         for view, tree in self.views if n_each else []:
             count = _LEVELS_PER_VIEW * n_each
             sets.append(
@@ -121,6 +125,13 @@ class CandidateSearch:
         for share in _FAR_SHARES[1 if self.views else 0 :]:
             best = better(best, best._replace(far_share=share))
         return best
+
+    @cached_property
+    def _levels(self) -> list[Tree]:
+        """A tree for each level, whose points lie too far apart in the tree of all."""
+        points = first_points(self.tree, self.n_points // _FIRST_THINNING)
+        sizes = self.n_points // self._thinnings()
+        return [build_tree(points[:size]) for size in sizes]
 
     def _thinnings(self) -> Integers:
         thinnings = _FIRST_THINNING * _THINNING ** np.arange(EVEN_QUOTA.n_levels)

@@ -2,14 +2,16 @@
 
 import math
 
+import numpy as np
 from numba import types
 
 from ..jit import Floats, Integers, entry_point, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import load, padded, store, zeros
-from .tree import Tree, squared_box_distance, squared_distances
+from .tree import Tree, select, squared_box_distance, squared_distances
 
 STACK_SIZE = 64
+_FEW_TO_DROP = 48  # ranking is quadratic, so any more are partitioned off first
 _DISTANCE, _ROW, _KEPT_DISTANCE, _KEPT_ROW, _RANK, N_CANDIDATE_FIELDS = range(6)
 
 
@@ -52,6 +54,9 @@ def _ranks(distances: Buffer, rows: Buffer, start: Value, count: Value) -> Value
 def _keep_nearest(candidates: Floats, count: int, n_wanted: int) -> int:
     """Sort the candidates, and drop all but the first `n_wanted`."""
     distances, rows = candidates[_DISTANCE], candidates[_ROW]
+    if count > n_wanted + _FEW_TO_DROP:
+        select(distances[:count], rows[:count], n_wanted - 1)
+        count = n_wanted
     for start in range(0, count, LANES):
         store(candidates[_RANK], start, _ranks(distances, rows, start, count))
     for index in range(count):
@@ -78,7 +83,7 @@ def _search(
     """Leave the nearest rows within a squared radius at the front of `candidates`."""
     n_leaves, n_dimensions = len(tree.leaf_starts) - 1, len(point)
     distances, rows = candidates[_DISTANCE], candidates[_ROW]
-    count, last_row = 0, math.inf
+    count, last_row = np.int64(0), math.inf  # a literal would compile callees twice
     capacity = n_wanted if radius == math.inf else 2 * n_wanted
     stack[0, 0], stack[0, 1], depth = 1, 0.0, 1
     while depth > 0:

@@ -61,7 +61,7 @@ def squared_box_distance(
 
 
 @subroutine
-def _select(keys: Floats, rows: Integers, rank: int) -> None:
+def select(keys: Floats, rows: Integers, rank: int) -> None:
     """Partition both arrays around the `rank`-th smallest (key, row) pair."""
     low, high, scramble = 0, len(keys) - 1, rank
     while low < high:
@@ -137,7 +137,7 @@ def grow(
                 _fill_leaf(tree, points, own_rows, start)
             else:
                 middle = tree.leaf_starts[first_leaf + span // 2]
-                _select(own_keys, own_rows, middle - start)
+                select(own_keys, own_rows, middle - start)
 
 
 @entry_point
