@@ -68,6 +68,7 @@ class Model:
     is_estimated: bool
     tolerance: float | None = None
     is_screened: bool = False
+    starts_nearest: bool = False  # for release 2's models, which keep their answers
     quota: CandidateQuota = EVEN_QUOTA
     excess: float | None = None  # None until measured
     complaint: str | None = None  # about the inference, for `fit` to warn of
@@ -201,7 +202,13 @@ class Model:
         return {} if family is None else family.parameters(self.parameters.shapes)
 
     def schedule(self, n_nearest: int) -> NeighborSchedule:
-        return NeighborSchedule(n_nearest, self.tolerance, self.is_screened, self.quota)
+        return NeighborSchedule(
+            n_nearest,
+            self.tolerance,
+            self.is_screened,
+            self.quota,
+            starts_nearest=self.starts_nearest,
+        )
 
     def fisher_information(self, backend: Backend) -> Floats:
         """Return the information on the kernel's theta, computing it if no pass has.

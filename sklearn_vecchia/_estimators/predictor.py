@@ -99,7 +99,7 @@ class Predictor:
         mean, variances = np.empty((len(X), len(self.target_scale))), np.empty(len(X))
         # A cluster is sent the model once per batch, so it gets larger ones.
         size = QUERIES_PER_BATCH * (16 if self.backend.is_remote else 1)
-        jitters, totals = [], np.zeros(2)
+        jitters, total_field, total_limit = [], 0.0, 0.0
         for batch in spans(len(X), size):
             moments, jitter = predict_pointwise(
                 self._queries(X[batch]),
@@ -109,12 +109,13 @@ class Predictor:
                 self.backend,
             )
             mean[batch], variances[batch] = moments.mean, moments.variances
-            totals += moments.field.sum(), moments.limits.sum()
+            total_field += moments.field.sum()
+            total_limit += moments.limits.sum()
             jitters.append(jitter)
         report_jitter(
             max(jitters), self.posterior.covariance.kernel, warn=not self.has_warned
         )
-        self._report(excess_of(*totals))
+        self._report(excess_of(total_field, total_limit))
         return (
             (self._mean(mean), self._std(variances)) if return_std else self._mean(mean)
         )

@@ -159,6 +159,7 @@ def _stored_fit(model: Model) -> dict[str, Any]:
         "structure": None if is_first else _stored_structure(approximation.structure),
         "approximation": {name: getattr(approximation, name) for name in _PARTS},
         "mix": tuple(model.quota),
+        "starts_nearest": model.starts_nearest,
         "trials": [tuple(trial) for trial in model.trials],
         "updated_field": _stored_field(model),
     }
@@ -182,6 +183,7 @@ def _model_from(stored: dict[str, Any], data: TrainingData, value: float) -> Mod
         first_structure=first,
         evaluation=evaluation,
         quota=CandidateQuota(*stored["mix"]),
+        starts_nearest=stored.get("starts_nearest", True),
         trials=[Trial(*trial) for trial in stored["trials"]],
         **{name: stored[name] for name in _FLAGS},
     )

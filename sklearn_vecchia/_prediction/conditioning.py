@@ -4,6 +4,7 @@ With the kernel taken as true, the variance that a set leaves is the mean square
 predicting from it. So how that falls as the set doubles shows what is left to gain.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._compiled.algebra.blocks import Observations
-from .._compiled.jit import Floats, Integers
+from .._compiled.jit import Flags, Floats, Integers
 from .._compiled.vectors.operations import whole_vectors
 from .._covariance.process import Covariance, some_of
 from .._structure.candidates import EVEN_QUOTA, CandidateQuota
@@ -21,6 +22,8 @@ WORK_PER_QUERY = 2**25  # multiply-adds, in the largest set: some milliseconds
 # closest is far closer than the furthest. This is a ratio of squared distances.
 _SURROUNDED = 0.1
 _MARGIN = 0.5  # of the tolerance, since the error is only estimated
+_SMALLEST_MIXED = 48  # whose last two doublings still show what is left to gain
+_USELESS = 0.2  # of the tolerance: a gain in variance that is worth no neighbours
 _SMALLEST_POOL = 128  # which leaves a few places for each coarser level
 
 
@@ -33,6 +36,7 @@ class NeighborSchedule:
     is_screened: bool = False  # whether the nearest points sufficed at the sites
     quota: CandidateQuota = EVEN_QUOTA
     most_work: int = WORK_PER_QUERY
+    starts_nearest: bool = False  # for every query; otherwise see `_first_sets`
 
     def sizes(self, rank: int) -> Iterator[int]:
         """Double the set while it is affordable, beside this many inducing values."""
@@ -61,10 +65,12 @@ class Neighborhoods(Protocol):
     floors: Floats | float  # variances beside which a small enough error does not count
 
     def nearest(self) -> tuple[Integers, Floats]:
-        """Find each query's first set, and the squared distances."""
+        """Find each query's nearest points, and the squared distances."""
 
-    def draw(self, rows: Integers, size: int) -> Integers:
-        """Find larger sets, of near and far points."""
+    def draw(
+        self, rows: Integers, size: int, nearest: Integers | None = None
+    ) -> Integers:
+        """Find sets of near and far points. `nearest`, if given, saves a search."""
 
     def shared_variances(
         self, rows: Integers, neighbors: Integers, weights: Floats
@@ -91,7 +97,7 @@ def regress(neighborhoods: Neighborhoods, schedule: NeighborSchedule) -> Regress
     """
     covariance, points = neighborhoods.covariance, neighborhoods.points
     queries, n_candidates = neighborhoods.queries, neighborhoods.n_candidates
-    neighbors, distances = neighborhoods.nearest()
+    neighbors, is_trusted = _first_sets(neighborhoods, schedule)
     first = covariance.regress(points, queries, neighbors)
     weights, variances, jitter = first.weights, first.variances.copy(), first.jitter
     shared = neighborhoods.shared_variances(
@@ -100,10 +106,6 @@ def regress(neighborhoods: Neighborhoods, schedule: NeighborSchedule) -> Regress
     if schedule.tolerance is None or not neighbors.size or not np.isfinite(jitter):
         return Regressions(neighbors, weights, variances, shared, variances, jitter)
 
-    is_surrounded = distances[:, 0] <= _SURROUNDED * distances[:, -1]
-    is_trusted = (schedule.is_screened & is_surrounded) | (
-        n_candidates <= neighbors.shape[1]
-    )
     limits = np.where(is_trusted, first.limit(n_candidates), 0.0)
     allowed = (1 + _MARGIN * schedule.tolerance) ** 2
     for size in schedule.sizes(points.induced.shape[1]):
@@ -129,6 +131,47 @@ def regress(neighborhoods: Neighborhoods, schedule: NeighborSchedule) -> Regress
     return Regressions(neighbors, weights, variances, shared, limits, jitter)
 
 
+def _first_sets(
+    neighborhoods: Neighborhoods, schedule: NeighborSchedule
+) -> tuple[Integers, Flags]:
+    """Choose the cheapest set that may do. Flag those from which a limit can be told.
+
+    That is the nearest points, with two exceptions. In a gap they all lie to one side,
+    so far points take some of the places. And they are left out if they are of no use.
+    """
+    neighbors, distances = neighborhoods.nearest()
+    size = neighbors.shape[1]
+    is_trusted = neighborhoods.n_candidates <= size
+    if schedule.tolerance is None or not neighbors.size:
+        return neighbors, is_trusted
+    is_surrounded = distances[:, 0] <= _SURROUNDED * distances[:, -1]
+    is_trusted |= schedule.is_screened & is_surrounded
+    if schedule.starts_nearest:
+        return neighbors, is_trusted
+
+    if schedule.is_screened and size >= _SMALLEST_MIXED and not is_trusted.all():
+        in_gaps = np.flatnonzero(~is_trusted)
+        neighbors[in_gaps] = neighborhoods.draw(in_gaps, size, neighbors[in_gaps])
+        is_trusted[in_gaps] = True
+    if neighborhoods.points.induced.size:
+        gains = _most_gains(neighborhoods, neighbors)
+        neighbors[gains < _USELESS * schedule.tolerance] = -1
+    return neighbors, is_trusted
+
+
+def _most_gains(neighborhoods: Neighborhoods, neighbors: Integers) -> Floats:
+    """Bound the share that each set can explain of what the inducing values leave.
+
+    If they leave a variance v, then m rows of noise s gain at most m v / s of it.
+    """
+    points = neighborhoods.points
+    alone = neighborhoods.covariance.regress(
+        points, neighborhoods.queries, neighbors[:, :0]
+    )
+    noise = np.where(neighbors < 0, np.inf, points.noise[neighbors]).min(axis=1)
+    return neighbors.shape[1] * alone.variances / np.maximum(noise, 1e-100)
+
+
 def _with_rows(array: Any, rows: Integers, new: Any, padding: int) -> Any:
     wide = np.full(
         (len(array), max(array.shape[1], new.shape[1])), padding, array.dtype
@@ -139,11 +182,14 @@ def _with_rows(array: Any, rows: Integers, new: Any, padding: int) -> Any:
     return wide
 
 
-def excess_of(variances: Floats, limits: Floats) -> float:
-    """Return the share by which a root mean square error exceeds the least possible."""
-    return float(np.sqrt((variances.sum() + 1e-300) / (limits.sum() + 1e-300)) - 1)
+def excess_of(variance: float, limit: float) -> float:
+    """Return the share by which a root mean square error exceeds the least possible.
+
+    Both are sums over the same queries.
+    """
+    return math.sqrt((variance + 1e-300) / (limit + 1e-300)) - 1
 
 
 def typical_excess(variances: Floats, limits: Floats) -> float:
     """Do as `excess_of`, with each query counting alike, however large its variance."""
-    return excess_of(np.ones(len(limits)), (limits + 1e-300) / (variances + 1e-300))
+    return excess_of(len(limits), np.sum((limits + 1e-300) / (variances + 1e-300)))

@@ -5,7 +5,7 @@ of sites and earlier queries, plus an independent innovation, so the errors are 
 recursion. Under a latent field, the sites' own errors head it. Noise is added last.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -67,6 +67,8 @@ class JointDistribution:
             "Lower n_neighbors_predict, pass fewer rows, or predict pointwise.",
         )
         order = maxmin_order(queries.scaled[firsts])
+        # Later queries magnify the error of one in a gap, so it gets no smaller set.
+        schedule = replace(schedule, starts_nearest=True)
         chain = _Chain.of(queries.take(firsts[order]), posterior, schedule, backend)
         links, variances, from_sites = chain.regress(backend)
         nuggets = chain.data.noise[posterior.n_sites :]
@@ -176,7 +178,7 @@ class _Chain:
             # variance. Early errors are magnified by the queries that follow.
             lateness = np.minimum(np.arange(len(nugget)) / _FLOOR_POSITION, 1) ** 2
             floors += _FLOOR_SHARE * np.quantile(moments.field, 0.1) * lateness
-            excess = excess_of(moments.field, moments.limits)
+            excess = excess_of(moments.field.sum(), moments.limits.sum())
             views = View.of_terms(covariance.kernel, coordinates.shape[1])
         search = CandidateSearch.of(coordinates, queries.scaled, views)
         return cls(queries, search, data, posterior, schedule, floors, excess)
@@ -220,7 +222,9 @@ class _InChain:
         )
         return merged
 
-    def draw(self, rows: Integers, size: int) -> Integers:
+    def draw(
+        self, rows: Integers, size: int, nearest: Integers | None = None
+    ) -> Integers:
         """Take two sites for each earlier query, so that neither crowds out the other."""
         chain, positions = self._chain, self._positions[rows]
         coordinates, scaled, _ = chain.queries.take(positions)

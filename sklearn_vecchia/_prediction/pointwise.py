@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algebra.dense import product
 from .._backends import Backend, spans
+from .._compiled.algebra.blocks import FAILED
 from .._compiled.jit import Flags, Floats, Integers
 from .._covariance.process import some_of
 from .._solvers.posterior import Posterior
@@ -15,6 +17,7 @@ from .queries import Queries
 # Queries are sorted in space this many at a time, which bounds the memory used.
 QUERIES_PER_BATCH = 2**19
 _FEWEST_PER_CHUNK = 64  # which outweigh the cost of a task
+_FEW_QUERIES = 16  # that are not worth sorting and sharing out
 _LOADINGS_PER_CHUNK = 2**21  # on levels: 16 MB
 
 
@@ -61,11 +64,17 @@ class _AmongSites:
             distances, is_kept, count, np.inf
         )
 
-    def draw(self, rows: Integers, size: int) -> Integers:
+    def draw(
+        self, rows: Integers, size: int, nearest: Integers | None = None
+    ) -> Integers:
         posterior, (coordinates, scaled, _) = self._posterior, self._rows.take(rows)
         assert posterior.search is not None
         sets = posterior.search.draw(
-            coordinates, scaled, size + self._n_twins, self._schedule.quota
+            coordinates,
+            scaled,
+            size + self._n_twins,
+            self._schedule.quota,
+            nearest=nearest,
         )
         if not self._n_twins:
             return sets
@@ -89,6 +98,8 @@ def _predict_chunk(
     n_twins: int,
 ) -> tuple[Moments, float]:
     """Compute the formulas of "Prediction" in doc/mathematics.md."""
+    if posterior.search is None and not posterior.is_prior:
+        return _predict_exactly(queries, posterior, include_noise)
     covariance = posterior.covariance
     among = _AmongSites(queries, posterior, schedule, n_twins)
     neighbors, weights, local, shared, limits, jitter = regress(among, schedule)
@@ -111,6 +122,28 @@ def _predict_chunk(
         variances += covariance.noise(queries.coordinates)
     limits = np.minimum(limits + shared + among.floors, field)
     return Moments(mean, variances, field, limits, local), jitter
+
+
+def _predict_exactly(
+    queries: Queries, posterior: Posterior, include_noise: bool
+) -> tuple[Moments, float]:
+    """Do as `_predict_chunk` if the rows are the inducing points, which leaves no sites.
+
+    With their covariance U'U and a query's loadings u = k' U^-1, a column c of the data
+    is predicted as u U'^-1 c, with the variance k(x, x) - u u'.
+    """
+    assert posterior.effects is not None
+    covariance, coordinates = posterior.covariance, queries.coordinates
+    induced = posterior.embed(coordinates).induced
+    explained = np.einsum("ij,ij->i", induced, induced)
+    field = np.maximum(covariance.variances(coordinates) - explained, 0.0)
+    interpolated = product(induced, posterior.effects.means)
+    mean, loadings = posterior.universal(queries.design, interpolated)
+    variances = field + np.einsum("ij,ij->i", loadings, loadings)
+    if include_noise:
+        variances += covariance.noise(coordinates)
+    jitter = 0.0 if np.isfinite(field).all() else FAILED
+    return Moments(mean, variances, field, limits=field, local=field), jitter
 
 
 def _compacted(array: Any, is_kept: Flags, most: int, padding: float) -> Any:
@@ -148,10 +181,14 @@ def predict_pointwise(
     If the queries are sites, `n_twins` is the most that equal one. Those are passed over.
     """
     n_queries, jitters = len(queries.scaled), []
-    rows = np.arange(n_queries)
-    if n_queries > 16 and posterior.search is not None:
-        rows = visiting_order(posterior.search.tree, queries.scaled)
+    shared = posterior, schedule, include_noise, n_twins
     size = chunk_size(n_queries, posterior, schedule, backend)
+    if n_queries <= min(size, _FEW_QUERIES) and not backend.is_remote:
+        return _predict_chunk(queries, *shared)
+
+    rows = np.arange(n_queries)
+    if posterior.search is not None:
+        rows = visiting_order(posterior.search.tree, queries.scaled)
     chunks = [rows[span] for span in spans(n_queries, size)]
     moments = Moments(
         np.empty((n_queries, posterior.weights.shape[1])), *np.empty((4, n_queries))
@@ -163,11 +200,5 @@ def predict_pointwise(
         jitters.append(result[1])
 
     items = [queries.take(chunk) for chunk in chunks]
-    backend.run(
-        _predict_chunk,
-        items,
-        [posterior, schedule, include_noise, n_twins],
-        deliver,
-        "Predicting",
-    )
+    backend.run(_predict_chunk, items, shared, deliver, "Predicting")
     return moments, max(jitters)

@@ -1,5 +1,7 @@
 """Pointwise and joint predictions, and draws."""
 
+import pickle
+
 import numpy as np
 import pytest
 from helpers import (
@@ -12,12 +14,15 @@ from helpers import (
     grid,
     nearest_rows,
     noisy_matern,
+    refined,
     universal_kriging,
     waves,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
+
+from sklearn_vecchia._covariance.process import Covariance
 
 
 @pytest.mark.parametrize("prediction", ["pointwise", "joint"])
@@ -73,6 +78,73 @@ def test_a_pointwise_row_does_not_depend_on_the_others(rng):
         assert_array_equal(
             np.ravel(gp.predict(queries[[row]], return_std=True)), together[row]
         )
+
+
+@pytest.mark.parametrize(
+    "kernel", [noisy_matern(), DotProduct() * RBF(0.4) + WhiteKernel(0.1)]
+)
+def test_a_small_default_model_krigs_exactly_and_row_by_row(kernel):
+    X, y, queries = field(70, n_queries=40)
+    gp = refined(kernel).fit(X, y)
+    assert gp.approximation_.method == "exact"
+    ones = np.ones((len(X), 1)), np.ones((len(queries), 1))
+    mean, covariance = universal_kriging(kernel, X, y, queries, *ones)
+    together = np.array(gp.predict(queries, return_std=True))
+    assert_allclose(together, [mean, np.sqrt(covariance.diagonal())], atol=1e-8)
+    assert_array_equal(gp.predict(queries[[33]], True), together[:, [33]])
+
+
+@pytest.fixture
+def set_sizes(monkeypatch):
+    """The number of neighbours in each regression that is made."""
+    sizes, regress = [], Covariance.regress
+
+    def counted(self, data, queries, neighbors):
+        sizes.extend((neighbors >= 0).sum(axis=1))
+        return regress(self, data, queries, neighbors)
+
+    monkeypatch.setattr(Covariance, "regress", counted)
+    return sizes
+
+
+def excess_and_shift(gp, X, y, queries):
+    """Compare with the exact model: the ratio of the stds, and the means' gap in stds."""
+    mean, std = gp.predict(queries, return_std=True, include_noise=False)
+    exact = GaussianProcessRegressor(gp.kernel_, optimizer=None).fit(X, y)
+    exact_mean, exact_std = exact.predict(queries, return_std=True)
+    exact_std = np.sqrt(exact_std**2 - gp.kernel_.k2.noise_level)
+    return std / exact_std - 1, np.abs(mean - exact_mean) / exact_std
+
+
+def test_a_rough_fields_gap_is_filled_from_small_sets(set_sizes, rng):
+    kernel = Matern(0.2, nu=0.5) + WhiteKernel(0.001)
+    X, y, _ = field(1500, kernel)
+    is_kept = np.abs(X - 0.5).max(axis=1) > 0.2
+    X, y, queries = X[is_kept], y[is_kept] - 3, rng.uniform(0.35, 0.65, (100, 2))
+    gp = refined(kernel, mean="zero").fit(X, y)
+    set_sizes.clear()
+    excess, shift = excess_and_shift(gp, X, y, queries)
+    assert set_sizes.count(127) < 0.5 * len(queries)
+    assert 0 <= excess.min() <= excess.max() < 0.05
+    assert shift.mean() < 0.2
+
+    # A model that an earlier release stored keeps its larger sets, and so its answers.
+    state = gp.__getstate__()
+    del state["_model"]["starts_nearest"]
+    gp.__setstate__(state)
+    set_sizes.clear()
+    pickle.loads(pickle.dumps(gp)).predict(queries)
+    assert set_sizes.count(127) > 0.9 * len(queries)
+
+
+def test_neighbors_are_skipped_where_inducing_values_leave_only_noise(set_sizes):
+    kernel = RBF(0.3) + WhiteKernel(0.3)
+    X, y, queries = field(1500, kernel)
+    gp = refined(kernel, mean="zero").fit(X, y - 3)
+    set_sizes.clear()
+    excess, shift = excess_and_shift(gp, X, y - 3, queries)
+    assert set(set_sizes) == {0}
+    assert max(np.abs(excess).max(), shift.max()) < 1e-3
 
 
 def test_the_joint_distribution_is_the_papers():
