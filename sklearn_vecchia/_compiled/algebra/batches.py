@@ -77,7 +77,7 @@ def _fill(
     none = work.noise[:0]
     call_shared(
         work.filler,
-        (program, work.points, size, none, batch.axes[lane], planes, work.warper),
+        (program, work.points, size, none, batch.axes[lane], planes, work.extras),
     )
     for member in range(size):
         planes[0, entry(member, member)] += work.noise[member] * work.shares[member]
