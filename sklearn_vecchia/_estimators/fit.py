@@ -241,9 +241,10 @@ class Settings:
         """Return what describes a fit to users, even if it had no need of the steps."""
         approximation, count = first.approximation, stage.n_neighbors
         is_unordered = approximation.is_dense or approximation.is_low_rank
-        n_sites = len(approximation.order)
-        has_fewer = approximation.structure.width < min(count, n_sites - 1)
-        if not (is_unordered or (self.has_default_steps and has_fewer)):
+        is_papers = approximation.is_plain and approximation.structure.width == count
+        is_frugal = self._may_be_frugal(first.dataset, stage.kernel) and not is_papers
+        is_frugal &= not approximation.effect_terms
+        if not (is_unordered or is_frugal):
             return approximation.structure
         coordinates = first.as_gaussian(stage.parameters, stage.evaluation).coordinates
         metric = Metric.of(stage.kernel, first.dataset.n_columns).steadied()

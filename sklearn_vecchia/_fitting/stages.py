@@ -24,6 +24,7 @@ from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
+from .._solvers.factory import FEW_COLUMNS
 from .._solvers.interface import Evaluation, Pilot, Solver
 from .optimiser.alternatives import call_optimizer, lbfgs
 from .optimiser.curvature import WithSecants
@@ -47,9 +48,8 @@ _WORTH_A_STALE_STEP = 1e-3
 _MOST_REFRESHES, _PILOT_REFRESHES = 8, 4  # lest two structures take turns for ever
 _PILOT_ITERATIONS = 35  # a third of the default `max_iter`
 _SPARE_STEPS = 6  # make small data converge as tightly as in scikit-learn
-FEW_COLUMNS = 3  # among which nearest neighbours screen well
-# Among more, a latent field's likelihood errs at least as much as on so many rows. With 150
-# rows and 20 inputs, choosing the neighbours again moved it by 0.1 to 2 units.
+# Among many columns, a latent field's likelihood errs at least as much as on so many rows.
+# With 150 rows and 20 inputs, choosing the neighbours again moved it by 0.1 to 2 units.
 _LATENT_ERROR_ROWS = 2000
 _DISTINCT_OPTIMA = 10  # thresholds apart, since each stops about one below its top
 
@@ -136,7 +136,7 @@ class Fitter:
         sample, n_rows = self._sample(), len(self.dataset)
         long = self.long_start
         with quietly():
-            pilot = self.pilot_for(self.dataset, self._kernel_at(long))
+            pilot = self.pilot
             fitter = replace(
                 self,
                 build=lambda _, kernel, *__: pilot.build(kernel),
@@ -214,6 +214,10 @@ class Fitter:
             return start_from_data(self.parameters, self._sample())
 
     @cached_property
+    def pilot(self) -> Pilot:
+        return self.pilot_for(self.dataset, self._kernel_at(self.long_start))
+
+    @cached_property
     def _is_rigid(self) -> bool:
         """Whether no estimate can change the structure."""
         return self.builds_by_metric and has_one_scale(self.parameters.root)
@@ -241,7 +245,10 @@ class Fitter:
         n_rows, n_theta = len(self.dataset), len(self.parameters)
         if self.dataset.family is not None and self.dataset.n_columns > FEW_COLUMNS:
             n_rows = max(n_rows, _LATENT_ERROR_ROWS)
-        return stopping_threshold(self.tol, n_rows, n_theta, is_exact, self.thinning)
+        is_rough = self.rough_iterations is not None
+        return stopping_threshold(
+            self.tol, n_rows, n_theta, is_exact, self.thinning, is_rough
+        )
 
     def _n_spare(self, threshold: float) -> int:
         is_precise = threshold == self.tol < IMMATERIAL_GAIN

@@ -45,7 +45,7 @@ class Frugal:
         frugal = replace(fitter, build=self, builds_by_metric=False)
 
         def starts(given: Floats) -> list[Floats]:
-            return estimated_on_subset(frugal, fitter.pilot_estimates(given))
+            return estimated_on_subset(fitter, fitter.pilot_estimates(given))
 
         return replace(frugal, starts=starts) if self.may_induce else frugal
 

@@ -22,6 +22,7 @@ from .._fitting.watching import Watcher
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
+from .._solvers.factory import FEW_COLUMNS, FirstSolvers
 from .._solvers.interface import Solver
 from .._solvers.low_rank.passes import Rows, sample_of
 from .._solvers.low_rank.solver import LowRankSolver
@@ -31,9 +32,10 @@ from .choose import Refinement
 # With the first count, two passes take as long as a whole fit on the latent core.
 _MOST_AT_FIRST, _MOST_POINTS = 512, 1024
 _FEWEST_TO_EXTRAPOLATE = 128
-# Limits on u, per point. A pilot's scales are too short for a smooth field.
-_ESTIMATION_SHARE, _PILOTS_SHARE = 1.0, 16.0
-_SUBSET_ROWS = 4096
+_ESTIMATION_SHARE = 1.0  # the limit on u, per point
+_SUBSET_ROWS, _SUBSET_NEIGHBORS, _SUBSET_ITERATIONS = 4096, 14, 4
+_MOST_ON_A_SUBSET = 256  # points, which then leave a sixteenth of the noise
+_PILOTS_ERROR = 0.01  # per row: about what its neighbours lose on so smooth a field
 _N_WORST, _MOST_ROUNDS = 512, 4
 
 
@@ -43,35 +45,41 @@ def low_rank_solver(
     """Take enough points to estimate on, or None if predictions would need too many."""
     if _fewest_points(dataset, kernel, _final_share(tolerance), _most(dataset)) is None:
         return None
-    return _to_estimate_on(dataset, kernel, backend)
+    rows = _fewest_points(dataset, kernel, _ESTIMATION_SHARE, _most(dataset))
+    return None if rows is None else _solver(dataset, rows, backend)
 
 
 def estimated_on_subset(fitter: Fitter, starts: list[Floats]) -> list[Floats]:
     """Improve a pilot's starts, if the field is that smooth.
 
-    Nearest neighbours then misjudge it, while a subset says almost as much as all rows.
+    Neighbours then see only noise in each other, while a thin subset shows all of the field.
     """
-    dataset, kernel = fitter.dataset, fitter.parameters.at(starts[0]).kernel
-    if _fewest_points(dataset, kernel, _PILOTS_SHARE, _most(dataset)) is None:
-        return starts
-
-    def build(subset: Dataset, kernel: Kernel, *_: object) -> Solver:
-        if solver := _to_estimate_on(subset, kernel, THREADS):
-            return solver
-        raise _TooRoughError
-
+    dataset, theta = fitter.dataset, starts[0]
     # The subset only picks a start, so a fixed seed makes every fit reproducible.
     rows = np.random.default_rng(0).choice(len(dataset), _SUBSET_ROWS, replace=False)
-    on_subset = replace(
+    by_neighbors = replace(
         fitter,
         dataset=dataset.subset(rows),
-        build=build,
+        build=FirstSolvers(),
         optimizer="fisher_scoring",
         watcher=Watcher(),
+        rough_iterations=_SUBSET_ITERATIONS,
         thinning=1.0,  # which stops as loosely as a pilot
+        builds_by_metric=False,
     )
+    by_inducing = replace(by_neighbors, build=_for_subset, rough_iterations=None)
     with quietly(), suppress(_TooRoughError):
-        return [on_subset.stage(0, starts[:1])[0].parameters.theta]
+        if dataset.n_columns <= FEW_COLUMNS:  # where that costs little
+            stage, _ = by_neighbors.stage(_SUBSET_NEIGHBORS, [theta, fitter.long_start])
+            theta = stage.parameters.theta
+        estimate = by_inducing.stage(0, [theta])[0].parameters
+        # A subset takes any fine structure for noise, and the pilot does not.
+        ours, pilots = (
+            fitter.pilot.build(each.kernel).evaluate(each).value
+            for each in (estimate, estimate.at(starts[0]))
+        )
+        if ours >= pilots - _PILOTS_ERROR * len(dataset):
+            return [estimate.theta]
     return starts
 
 
@@ -116,11 +124,11 @@ def _final_share(tolerance: float) -> float:
     return tolerance / 2
 
 
-def _to_estimate_on(
-    dataset: Dataset, kernel: Kernel, backend: Backend
-) -> LowRankSolver | None:
-    rows = _fewest_points(dataset, kernel, _ESTIMATION_SHARE, _most(dataset))
-    return None if rows is None else _solver(dataset, rows, backend)
+def _for_subset(subset: Dataset, kernel: Kernel, *_: object) -> Solver:
+    rows = _fewest_points(subset, kernel, _ESTIMATION_SHARE, _MOST_ON_A_SUBSET)
+    if rows is None:
+        raise _TooRoughError
+    return _solver(subset, rows, THREADS)
 
 
 def _solver(dataset: Dataset, rows: Integers, backend: Backend) -> LowRankSolver:

@@ -33,7 +33,7 @@ from .low_rank.solver import LowRankSolver
 from .parts.cores import Core, LatentCore, ResponseCore
 from .parts.factorised import may_factorise
 from .parts.prior import Layout
-from .response.solver import ResponseSolver, solver_on_sample
+from .response.solver import ResponseSolver, can_sample, solver_on_sample
 
 _CORES: dict[str, type[Core]] = {RESPONSE: ResponseCore, LATENT: LatentCore}
 _INFERENCES = {LAPLACE: LaplaceSolver, PROPAGATION: PropagationSolver}
@@ -52,8 +52,10 @@ _WEIGHED_SHARE, _FEWEST_TO_WEIGH = 0.25, 1000
 _MOST_DENSE_PILOT_ROWS, _MOST_WHOLE_PILOT_ROWS = 256, 3000
 # A pilot takes one row in so many, within bounds. Other responses say less per row.
 _GAUSSIAN_SAMPLE, _OTHER_SAMPLE = (12, 800, 2400), (25, 4000, 30_000)
+# A thinner sample of a million rows started 2,000 units short, which cost two more passes.
+_MOST_THINNING, _LARGEST_SAMPLE = 100, 30_000
 _PATCH_SIZE = 100  # several times a pilot's neighbours
-_FEW_COLUMNS = 3  # among which half the neighbours screen as well
+FEW_COLUMNS = 3  # among which nearest neighbours screen well
 
 
 def solver_for(
@@ -221,8 +223,11 @@ class FirstSolvers:
             sites = replace(sites, weights=given * weights)
         if self.structure is not None:
             return ResponseSolver.on_structure(sites, self.structure, THREADS)
+        # An order is given only for large data, whose guide needs no groups.
+        is_thin = self.order is not None and can_sample(sites, kernel)
+        steps = replace(self.steps, grouping=None) if is_thin else self.steps
         return ResponseSolver.build(
-            sites, kernel, count, self.steps, THREADS, True, order
+            sites, kernel, count, steps, THREADS, True, order, is_thin
         )
 
     def pilot_for(self, dataset: Dataset, kernel: Kernel) -> Pilot:
@@ -230,7 +235,7 @@ class FirstSolvers:
 
         The kernel must have balanced scales.
         """
-        n_rows, has_few_columns = len(dataset), dataset.n_columns <= _FEW_COLUMNS
+        n_rows, has_few_columns = len(dataset), dataset.n_columns <= FEW_COLUMNS
         metric = Metric.of(kernel, dataset.n_columns).steadied()
         # With its own row and a mean, each block below is whole vectors.
         if dataset.family is not None:
@@ -256,7 +261,8 @@ class FirstSolvers:
                 lambda kernel: ResponseSolver.build(dataset, kernel, count), 1.0
             )
         step, least, most = _GAUSSIAN_SAMPLE
-        size = int(np.clip(n_rows // step, least, most))
+        size = int(np.clip(n_rows // step, least, max(most, n_rows // _MOST_THINNING)))
+        size = min(size, _LARGEST_SAMPLE)
         sample = Sample.of(dataset, metric, size)
         return Pilot(
             lambda kernel: solver_on_sample(sample, kernel, count), sample.weight / size

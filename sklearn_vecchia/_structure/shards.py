@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends import THREADS, collect
 from .._compiled.algebra.blocks import Blocks, Observations
-from .._compiled.jit import Floats, Integers
+from .._compiled.jit import Flags, Floats, Integers
 from .._compiled.spatial.graph import collect_members
 from .._compiled.vectors.emitter import LANES
 from .._covariance.geometry import Feature, embed
@@ -58,10 +58,7 @@ class Shard:
 
     @cached_property
     def sample(self) -> tuple[Blocks, Floats]:
-        """Some batches of responses, and how many each stands for.
-
-        Early positions are few, but say most about long ranges, so they are favoured.
-        """
+        """Some batches of responses, and how many each stands for."""
         assert self.positions is not None
         starts, members, is_response = self.blocks
         places = starts[0] + np.flatnonzero(is_response[starts[0] : starts[-1]])
@@ -69,9 +66,7 @@ class Shard:
         is_first = (
             np.arange(len(places)) - np.searchsorted(owners, owners)
         ) % LANES == 0
-        positions = self.positions[members[places[is_first]]]
-        chances = np.sqrt(np.minimum(_ALWAYS_SAMPLED / (positions + 1.0), 1.0))
-        is_taken = positions * _GOLDEN_RATIO % 1 < chances
+        is_taken, chances = _drawn(self.positions[members[places[is_first]]])
 
         is_kept = is_taken[np.cumsum(is_first) - 1]
         blocks = np.unique(owners[is_kept])
@@ -82,6 +77,15 @@ class Shard:
         )
         sampled = Blocks(new_starts, members[old], np.isin(old, places[is_kept]))
         return sampled, 1 / chances[is_taken]
+
+
+def _drawn(positions: Integers) -> tuple[Flags, Floats]:
+    """Flag the positions that a sample takes, and give each one's chance of that.
+
+    Early ones are few, but say most about long ranges, so they are favoured.
+    """
+    chances = np.sqrt(np.minimum(_ALWAYS_SAMPLED / (positions + 1.0), 1.0))
+    return positions * _GOLDEN_RATIO % 1 < chances, chances
 
 
 def split(
@@ -176,6 +180,18 @@ def dense_shard(dataset: Dataset, features: list[Feature]) -> Shard:
     rows = np.arange(size, dtype=np.int32)
     blocks = Blocks(np.array([0, size], np.int64), rows, np.ones(size, bool))
     return Shard(observations(dataset, features, rows), blocks, size, rows)
+
+
+def sampled_shards(
+    dataset: Dataset, features: list[Feature], structure: Structure
+) -> list[Shard]:
+    """Lay out, ungrouped, only the blocks that `Shard.sample` would take."""
+    responses = np.flatnonzero(_drawn(np.arange(len(dataset)))[0])
+    positions, blocks = assemble(
+        Tile(responses, structure.neighbors[responses], responses)
+    )
+    data = observations(dataset, features, structure.order[positions])
+    return split(data, positions, blocks, chunk_budget(len(responses), structure.width))
 
 
 def build_shards(

@@ -14,6 +14,7 @@ from helpers import (
     profile,
     refined,
     universal_kriging,
+    waves,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -28,6 +29,7 @@ from sklearn_vecchia._model.dataset import Dataset
 from sklearn_vecchia._model.parameters import Parameters
 from sklearn_vecchia._refinement import low_rank
 from sklearn_vecchia._solvers.factory import solver_for
+from sklearn_vecchia._solvers.response.solver import ResponseSolver
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia.diagnostics import leave_one_out
 from sklearn_vecchia.kernels import Matern
@@ -206,3 +208,27 @@ def test_labels_take_fewer_neighbours_too(rng):
         gp.latent_mean_and_variance(queries) for gp in (few, many)
     )
     assert np.mean((ours - mean) ** 2) < (1.05**2 - 1) * variances.mean()
+
+
+def test_fine_structure_that_a_subset_takes_for_noise_is_kept(rng):
+    X = rng.random((6000, 1))
+    y = (
+        np.sin(5 * X[:, 0])
+        + 0.3 * np.sin(2500 * X[:, 0])
+        + 0.02 * rng.normal(size=6000)
+    )
+    gp = Vecchia(1.0 * Matern(0.01, nu=2.5) + WhiteKernel(0.01)).fit(X, y)
+    assert gp.kernel_.k2.noise_level < 2 * 0.02**2
+
+
+def test_a_thin_guide_has_about_the_information_of_all_rows():
+    kernel = 2.0 * Matern(0.1, nu=1.5) + WhiteKernel(0.1)
+    X, y = waves(8000)
+    dataset = Dataset.build(X, np.ones((len(X), 1)), 0.0, y[:, None], 0.0, False)
+    thin, whole = (
+        ResponseSolver.build(dataset, kernel, 15, is_thin=is_thin).information(
+            kernel, False
+        )
+        for is_thin in (True, False)
+    )
+    assert_allclose(thin.diagonal(), whole.diagonal(), rtol=0.25)

@@ -89,8 +89,8 @@ default="fisher_scoring"
     tol : float, default=1e-4
         Fisher scoring stops when a step would add less than this to the
         log-likelihood, and L-BFGS-B when one has added a thousandth of it. Beyond 1,000
-        rows, an approximate likelihood stops at about its own error: 0.25 with few
-        parameters. A smaller `tol` lowers that in proportion.
+        rows, an approximate likelihood stops at about its own error, and within
+        the estimate's sampling error. A smaller `tol` tightens that.
     prediction : {"pointwise", "joint"}, default="pointwise"
         "pointwise" conditions each query on training points alone, so no row's
         result depends on the others. "joint" also conditions on earlier queries, which

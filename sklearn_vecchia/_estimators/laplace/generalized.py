@@ -86,8 +86,8 @@ default="fisher_scoring"
         The most iterations in each stage.
     tol : float, default=1e-4
         The gain in log-likelihood at which to stop. Beyond 1,000 rows, an approximate
-        likelihood stops at about its own error: 0.25 with few parameters. A smaller
-        `tol` lowers that in proportion.
+        likelihood stops at about its own error, and within
+        the estimate's sampling error. A smaller `tol` tightens that.
     prediction : {"pointwise", "joint"}, default="pointwise"
         With "pointwise", no row's result depends on the others. Draws are always joint.
     n_neighbors_predict : int, default=60

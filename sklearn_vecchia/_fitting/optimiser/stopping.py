@@ -42,7 +42,12 @@ class Result:
 
 
 def stopping_threshold(
-    tol: float, n_rows: int, n_theta: int, is_exact: bool, thinning: float | None = None
+    tol: float,
+    n_rows: int,
+    n_theta: int,
+    is_exact: bool,
+    thinning: float | None = None,
+    is_rough: bool = False,
 ) -> float:
     """Return the least gain in log-likelihood that is worth another pass.
 
@@ -51,14 +56,17 @@ def stopping_threshold(
 
         error = min(c p^2 (n - 1000), clip(p^2 / 100, 1/4, p / 2) min(1, 10,000 tol))
 
-    for n rows and p parameters. An exact likelihood has no error, and keeps `tol`.
+    for n rows and p parameters. An exact likelihood has no error, and keeps `tol`. One that
+    `is_rough` was chosen only to meet a tolerance, and has p / 4 in place of 1 / 4: on
+    300,000 rows, halving the neighbours moved the optimum by tens of units.
 
     `thinning` is None except on a pilot, where each row stands for that many. A pilot
     only ranks optima, and its sample's optimum is itself off by about p (thinning - 1) / 2
     units. A tenth of that and an immaterial gain are added, however tight `tol` is.
     """
     error = _ERROR_RATE * n_theta**2 * max(n_rows - _CHEAP_ROWS, 0)
-    largest = max(_LARGEST_ERROR, _ERROR_PER_SQUARED_PARAMETER * n_theta**2)
+    largest = _LARGEST_ERROR * (n_theta if is_rough else 1)
+    largest = max(largest, _ERROR_PER_SQUARED_PARAMETER * n_theta**2)
     largest = min(largest, n_theta / 2) * min(_MOST_LOOSENING * tol, 1.0)
     error = 0.0 if is_exact else min(error, largest)
     if thinning is not None:

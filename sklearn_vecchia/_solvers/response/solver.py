@@ -31,7 +31,7 @@ from ..._structure.remote import (
     shipped_bundles,
 )
 from ..._structure.sample import Sample
-from ..._structure.shards import build_shards, dense_shard
+from ..._structure.shards import build_shards, dense_shard, sampled_shards
 from ..._structure.sites import Sites
 from ..._structure.steps import DEFAULT_STEPS, DeferredStructure, Steps, Structure
 from ..interface import Evaluation
@@ -53,6 +53,7 @@ class ResponseSolver:
     approximation: Approximation  # on a cluster, its neighbours are deferred
     yardstick: Yardstick | None = None  # None if the structure was given
     bundles: Sequence[Any] | None = None  # lists of shards, laid out on first use
+    is_thin: bool = False  # whether it holds only a sample, for a rough `information`
     guide: ClassVar[None] = None
 
     @classmethod
@@ -71,6 +72,7 @@ class ResponseSolver:
         backend: Backend = THREADS,
         is_steadied: bool = False,
         order: Integers | None = None,
+        is_thin: bool = False,
     ) -> Self:
         """Order, unless that is done, then search and group in the kernel's metric."""
         metric = Metric.of(kernel, dataset.n_columns)
@@ -82,7 +84,7 @@ class ResponseSolver:
         structure = steps.deferred(
             lambda: metric(dataset.coordinates), n_neighbors, order
         )
-        solver = cls.on_structure(dataset, structure, backend)
+        solver = cls(dataset, backend, Approximation(structure), is_thin=is_thin)
         n_sampled = min(len(dataset), _N_SEGMENTS)
         sampled = np.linspace(0, len(order) - 1, n_sampled).astype(np.int32)
         features = lower(kernel, dataset.n_columns).features
@@ -134,8 +136,7 @@ class ResponseSolver:
         lowered = lower(kernel, self.dataset.n_columns, gradient=True)
         passes = self._passes(lowered)
         is_large = len(self.dataset) > _FEW_ROWS_TO_SAMPLE
-        can_sample = lowered.fallback is None and self.dataset.scatter is None
-        if is_rough and is_large and can_sample:
+        if self.is_thin or (is_rough and is_large and can_sample(self.dataset, kernel)):
             return passes.sampled_information(lowered)
         return passes.forwards(lowered).information
 
@@ -182,8 +183,16 @@ class ResponseSolver:
             return shipped_bundles(self.dataset, features, structure, self.backend)
         if self.approximation.is_dense:
             return [[dense_shard(self.dataset, features)]]
-        shards, _ = build_shards(self.dataset, features, structure)
+        if self.is_thin:
+            shards = sampled_shards(self.dataset, features, structure)
+        else:
+            shards, _ = build_shards(self.dataset, features, structure)
         return [[shard] for shard in shards]
+
+
+def can_sample(dataset: Dataset, kernel: Kernel) -> bool:
+    """Tell whether some blocks can stand for all, in an estimate of the information."""
+    return lower(kernel, dataset.n_columns).fallback is None and dataset.scatter is None
 
 
 def solver_on_sample(
