@@ -98,7 +98,7 @@ def _predict_chunk(
     n_twins: int,
 ) -> tuple[Moments, float]:
     """Compute the formulas of "Prediction" in doc/mathematics.md."""
-    if posterior.search is None and not posterior.is_prior:
+    if posterior.is_dense:
         return _predict_exactly(queries, posterior, include_noise)
     covariance = posterior.covariance
     among = _AmongSites(queries, posterior, schedule, n_twins)

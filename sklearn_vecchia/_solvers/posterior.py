@@ -197,9 +197,9 @@ class Posterior:
     @property
     def is_dense(self) -> bool:
         """Whether the inducing values are the responses themselves."""
-        return self.search is None and not (
-            self.effects and self.effects.dense_precision
-        )
+        if self.search is not None or self.effects is None:
+            return False
+        return self.effects.dense_precision is None
 
     @property
     def n_sites(self) -> int:
