@@ -21,6 +21,7 @@ WORK_PER_QUERY = 2**25  # multiply-adds, in the largest set: some milliseconds
 # Nearest points can screen off the rest only if they surround the query, and then the
 # closest is far closer than the furthest. This is a ratio of squared distances.
 _SURROUNDED = 0.1
+_IN_A_GAP = 0.15  # which chance alone gives to one query in 15,000, among 60 neighbours
 _MARGIN = 0.5  # of the tolerance, since the error is only estimated
 _SMALLEST_MIXED = 48  # whose last two doublings still show what is left to gain
 _USELESS = 0.2  # of the tolerance: a gain in variance that is worth no neighbours
@@ -149,8 +150,10 @@ def _first_sets(
     if schedule.starts_nearest:
         return neighbors, is_trusted
 
-    if schedule.is_screened and size >= _SMALLEST_MIXED and not is_trusted.all():
-        in_gaps = np.flatnonzero(~is_trusted)
+    in_gaps = np.flatnonzero(
+        ~is_trusted & (distances[:, 0] > _IN_A_GAP * distances[:, -1])
+    )
+    if schedule.is_screened and size >= _SMALLEST_MIXED and len(in_gaps):
         neighbors[in_gaps] = neighborhoods.draw(in_gaps, size, neighbors[in_gaps])
         is_trusted[in_gaps] = True
     if neighborhoods.points.induced.size:

@@ -108,7 +108,7 @@ def test_nothing_is_added_where_nearest_neighbors_suffice():
     assert gp.log_marginal_likelihood() == pytest.approx(
         plain.log_marginal_likelihood(), rel=1e-12
     )
-    assert_allclose(gp.predict(truth.queries), plain.predict(truth.queries), atol=0.03)
+    assert_allclose(gp.predict(truth.queries), plain.predict(truth.queries), atol=0.02)
 
 
 @pytest.mark.parametrize("design", [designs.noisy_smooth, designs.periodic_forecast])
