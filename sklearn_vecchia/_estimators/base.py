@@ -287,7 +287,7 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         if not clone_kernel:
             self.kernel_.theta = theta
         with self._running() as backend:
-            evaluation = model.solver(backend).evaluate(
+            evaluation = model.solver_at(kernel, backend).evaluate(
                 model.parameters.with_kernel(kernel), eval_gradient
             )
         if np.isfinite(evaluation.value):

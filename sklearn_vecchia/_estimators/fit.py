@@ -30,10 +30,10 @@ from .._fitting.working import is_small_table, starts_from_working_responses
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
+from .._refinement.cheapest import CheapestSolvers
 from .._refinement.choose import ALWAYS_DENSE_ROWS, LARGE_ROWS, Chooser, Refinement
-from .._refinement.frugal import Frugal
 from .._refinement.inference import refit_with
-from .._refinement.low_rank import settled
+from .._refinement.low_rank import leaves_structure, refined_low_rank
 from .._refinement.probes import field_moments
 from .._solvers.factory import (
     FirstSolvers,
@@ -87,6 +87,7 @@ class Settings:
     inference: str
     watcher: Watcher = field(default_factory=Watcher)
     shared: SharedStructure | None = None  # only for a kernel that is kept
+    may_be_low_rank: bool = True
 
     @classmethod
     def of(cls, estimator: Any) -> Self:
@@ -143,13 +144,16 @@ class Settings:
         if not self._will_refine and self.inference != PROPAGATION:
             return _Fit(stages, first, None)
 
-        if is_stale := first.approximation.is_low_rank:
+        is_stale = False  # whether the stage's evaluation is another solver's
+        if first.approximation.is_low_rank:
             stage = stages[-1]
             schedule = NeighborSchedule(self.n_neighbors_predict, tolerance)
-            if refinement := settled(first, stage.parameters, schedule):
+            if refinement := refined_low_rank(first, stage.parameters, schedule):
                 stages[-1] = replace(stage, evaluation=refinement.evaluation)
-                return _Fit(stages, first, refinement)
+                fit = _Fit(stages, first, refinement)
+                return self._challenged(fit, kernel) if is_blind else fit
             first = FirstSolvers(is_steadied=True)(dataset, stage.kernel, counts[-1])
+            is_stale = True
         chooser = Chooser(
             first.on(self.backend) if first.backend != self.backend else first,
             *effects,
@@ -237,21 +241,34 @@ class Settings:
         )
         return moments.mean, moments.variances + posterior.covariance.noise(coordinates)
 
+    def _challenged(self, fit: _Fit, kernel: Kernel) -> _Fit:
+        """Try neighbours too, if inducing points alone leave a pattern in the residuals."""
+        stage = fit.stages[-1]
+        assert fit.refinement is not None
+        if not (
+            stage.n_iter and leaves_structure(fit.refinement.solver, stage.parameters)
+        ):
+            return fit
+        rival = replace(self, may_be_low_rank=False).fit(fit.first.dataset, kernel)
+        return max(fit, rival, key=lambda each: each.stages[-1].evaluation.value)
+
     def _structure_of_steps(self, first: Solver, stage: Stage) -> Structure:
         """Return what describes a fit to users, even if it had no need of the steps."""
         approximation, count = first.approximation, stage.n_neighbors
         is_unordered = approximation.is_dense or approximation.is_low_rank
         is_papers = approximation.is_plain and approximation.structure.width == count
-        is_frugal = self._may_be_frugal(first.dataset, stage.kernel) and not is_papers
-        is_frugal &= not approximation.effect_terms
-        if not (is_unordered or is_frugal):
+        is_chosen_early = (
+            self._may_choose_early(first.dataset, stage.kernel) and not is_papers
+        )
+        is_chosen_early &= not approximation.effect_terms
+        if not (is_unordered or is_chosen_early):
             return approximation.structure
         coordinates = first.as_gaussian(stage.parameters, stage.evaluation).coordinates
         metric = Metric.of(stage.kernel, first.dataset.n_columns).steadied()
         order = None if is_unordered else approximation.order
         return self.steps.deferred(partial(metric, coordinates), count, order)
 
-    def _may_be_frugal(self, dataset: Dataset, kernel: Kernel) -> bool:
+    def _may_choose_early(self, dataset: Dataset, kernel: Kernel) -> bool:
         """Tell whether the choice of an approximation is ours, and worth making early."""
         is_ours = self.has_default_steps and not (self.n_inducing or self.shared)
         is_ours &= len(self.counts) == 1 and self.counts[0] <= _DEFAULT_NEIGHBORS
@@ -312,9 +329,12 @@ class Settings:
         if terms:
             starts = partial(starts_beside_effects, fitter, terms)
             fitter = replace(fitter, starts=starts) if is_gaussian else fitter
-        elif self._may_be_frugal(dataset, kernel) and build.core == LATENT:
+        elif self._may_choose_early(dataset, kernel) and build.core == LATENT:
             may_induce = is_gaussian and self.n_inducing is None and not groups
-            return Frugal(build, self.tolerance or 0.0, may_induce).applied_to(fitter)
+            may_induce &= self.may_be_low_rank
+            return CheapestSolvers(build, self.tolerance or 0.0, may_induce).applied_to(
+                fitter
+            )
         elif not is_gaussian and is_small_table(dataset, start):
             return replace(
                 fitter, starts=partial(starts_from_working_responses, fitter)

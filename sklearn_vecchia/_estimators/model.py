@@ -19,11 +19,12 @@ from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
 from .._prediction.held_out import Readings
+from .._refinement.cheapest import CheapestSolvers
 from .._refinement.inference import laplace_excess
 from .._refinement.probes import field_moments
 from .._refinement.reference import Reference
 from .._selection.search import Trial
-from .._solvers.factory import solver_for
+from .._solvers.factory import FirstSolvers, solver_for
 from .._solvers.inference.responses import pseudo_observations
 from .._solvers.information import (
     expected_information,
@@ -31,6 +32,7 @@ from .._solvers.information import (
     without_shapes,
 )
 from .._solvers.interface import Evaluation, Solver
+from .._solvers.low_rank.solver import LowRankSolver
 from .._solvers.posterior import MeanEstimate, Posterior, local_posterior
 from .._solvers.profile import inverse_information
 from .._structure import repeats
@@ -159,6 +161,17 @@ class Model:
         self.latest_solver = solver
         # An iteration starts where the last one ended, so each caller gets its own.
         return solver if self.is_gaussian else solver.on(solver.backend)
+
+    def solver_at(self, kernel: Kernel, backend: Backend) -> Solver:
+        """Do as `solver`, unless inducing points alone would miss this kernel's field."""
+        solver = self.solver(backend)
+        if not self.approximation.is_low_rank:
+            return solver
+        if LowRankSolver(self.dataset, backend, self.approximation).explains(kernel):
+            return solver
+        first = FirstSolvers(backend=backend, is_steadied=True)
+        cheapest = CheapestSolvers(first, self.tolerance or 0.0, may_induce=True)
+        return cheapest(self.dataset, kernel, self.n_neighbors)
 
     def posterior(self, backend: Backend) -> Posterior:
         """Condition on the data, once."""

@@ -49,7 +49,10 @@ def summarize(estimator: Any, model: Model) -> Summary:
         )
     facts = [
         ("kernel", repr(model.kernel)),
-        ("data", f"{len(data.X):,} rows, {last['n_neighbors']} neighbors"),
+        (
+            "data",
+            f"{len(data.X):,} rows, {_n_neighbors(model, last['n_neighbors'])} neighbors",
+        ),
         (
             "log-likelihood",
             f"{last['log_marginal_likelihood']:.3f} ({criterion})",
@@ -90,6 +93,16 @@ def _verdict(trial: Trial) -> tuple[str, str]:
     if trial.harm:
         text += f"; CRPS at unseen stations {trial.harm:+.1%}"
     return "kept" if trial.is_kept else "rejected", text
+
+
+def _n_neighbors(model: Model, asked: int) -> int:
+    """Count those that the likelihood has, where a tolerance may have changed that."""
+    approximation = model.approximation
+    return (
+        asked
+        if model.is_papers or approximation.is_exact
+        else approximation.structure.width
+    )
 
 
 def _approximation(estimator: Any, model: Model) -> str:

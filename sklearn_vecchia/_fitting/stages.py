@@ -136,7 +136,7 @@ class Fitter:
         sample, n_rows = self._sample(), len(self.dataset)
         long = self.long_start
         with quietly():
-            pilot = self.pilot
+            pilot = self.pilot_for(self.dataset, self._kernel_at(long))
             fitter = replace(
                 self,
                 build=lambda _, kernel, *__: pilot.build(kernel),
@@ -212,10 +212,6 @@ class Fitter:
         """The start from the data, with long scales."""
         with quietly():
             return start_from_data(self.parameters, self._sample())
-
-    @cached_property
-    def pilot(self) -> Pilot:
-        return self.pilot_for(self.dataset, self._kernel_at(self.long_start))
 
     @cached_property
     def _is_rigid(self) -> bool:

@@ -42,6 +42,8 @@ _SLACK = 1.1  # fewer neighbours are kept if they raise the loss by no more than
 _GAIN_FROM_GROUPING = 1.5  # in neighbours: the paper's Table 1 has 1.5 to 2.5
 # Of the noise, and at least of the variance, that a Gaussian latent field keeps.
 _KEPT_SHARE, _SMALLEST_NUGGET = 0.003, 1e-10
+# And at most of its posterior variance. At 1.4 of that, a std was 6% to 19% too large.
+_KEPT_PER_VARIANCE = 0.05
 
 
 class Candidate(NamedTuple):
@@ -299,11 +301,16 @@ class Candidates:
         """The share of it that must stay there. None if too little would be left."""
         if not self.is_gaussian:
             return 0.0
-        coordinates = self.sites.coordinates[self._divergence.positions]
+        estimate = self._quick_divergence
+        coordinates = self.sites.coordinates[estimate.positions]
         least = _SMALLEST_NUGGET * self.sites.covariance.variances(coordinates).max()
         if self._separable.min() <= 2 * least:
             return None
-        return max(_KEPT_SHARE, least / self._separable.min())
+        variance = np.median(self._limits_on(RESPONSE, estimate)[0])
+        share = min(
+            _KEPT_SHARE, _KEPT_PER_VARIANCE * variance / np.median(self._separable)
+        )
+        return max(float(share), least / self._separable.min())
 
     def _sites_on(self, core: str) -> Sites:
         """Give the sites the noise that is inside a core's factor."""

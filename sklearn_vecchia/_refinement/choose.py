@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled.jit import Floats
 from .._covariance.effects import Split
 from .._covariance.process import Covariance
 from .._fitting.stages import Fitter, Stage
@@ -21,6 +22,7 @@ from .._input.limits import require_memory
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule, typical_excess
 from .._solvers.factory import ESTIMATION_WORK, nugget_of, solver_for
+from .._solvers.gaussian import separate_noise
 from .._solvers.interface import Evaluation, Solver
 from .._solvers.posterior import Posterior
 from .._spatial.maxmin import maxmin_order
@@ -378,9 +380,12 @@ class Chooser:
             )
             is_screened = typical_excess(nearest.field, moments.limits) <= tolerance / 2
             schedule = replace(schedule, is_screened=is_screened)
-            # The probes take a field's prior and its factor as true, and see neither error.
+            # The probes take a field's prior and its factor as true.
             excess = max(
-                excess, posterior.field.error, _excess_of_prior(LATENT, choice.loss)
+                excess,
+                posterior.field.error,
+                _excess_of_prior(LATENT, choice.loss),
+                _excess_of_kept_noise(solver, sites, posterior, moments.field),
             )
         return Refinement(solver, evaluation, posterior, schedule, excess)
 
@@ -399,6 +404,23 @@ def target_loss(tolerance: float, core: str) -> float:
 def _excess_of_prior(core: str, loss: float) -> float:
     """Estimate by what share a latent prior raises the error of predictions."""
     return _EXCESS_PER_ROOT_LOSS * max(loss, 0.0) ** 0.5 if core == LATENT else np.inf
+
+
+def _excess_of_kept_noise(
+    solver: Solver, sites: Sites, posterior: Posterior, variances: Floats
+) -> float:
+    """Estimate by what share the noise s inside a latent field raises a std.
+
+    A site averages it over m neighbours only, so beside a variance v that is s / (m v).
+    """
+    if solver.dataset.family is not None:
+        return 0.0
+    separable = separate_noise(solver.dataset, sites.covariance.kernel, 0.0)
+    outside = sites.data.noise - posterior.sites.noise
+    kept = np.median(separable[solver.approximation.order] - outside)
+    return float(
+        kept / (solver.approximation.structure.width * np.median(variances) + 1e-300)
+    )
 
 
 def _cheapest(

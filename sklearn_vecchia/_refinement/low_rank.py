@@ -7,6 +7,7 @@ resolve. So the excess error of predictions is about sqrt(1 + u / r) - 1.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -15,6 +16,7 @@ from .._backends import THREADS, Backend
 from .._backends.settings import quietly
 from .._compiled.jit import Floats, Integers
 from .._compiled.vectors.emitter import LANES
+from .._covariance.geometry import Metric
 from .._covariance.inducing import Inducing, pivot_rows
 from .._covariance.process import Covariance
 from .._fitting.stages import Fitter
@@ -26,6 +28,7 @@ from .._solvers.factory import FEW_COLUMNS, FirstSolvers
 from .._solvers.interface import Solver
 from .._solvers.low_rank.passes import Rows, sample_of
 from .._solvers.low_rank.solver import LowRankSolver
+from .._spatial.search import build_tree, find_nearest
 from .._structure.approximation import Approximation
 from .choose import Refinement
 
@@ -35,7 +38,11 @@ _FEWEST_TO_EXTRAPOLATE = 128
 _ESTIMATION_SHARE = 1.0  # the limit on u, per point
 _SUBSET_ROWS, _SUBSET_NEIGHBORS, _SUBSET_ITERATIONS = 4096, 14, 4
 _MOST_ON_A_SUBSET = 256  # points, which then leave a sixteenth of the noise
-_PILOTS_ERROR = 0.01  # per row: about what its neighbours lose on so smooth a field
+# Patches of nearby rows, and their sizes. They show a field of about 1.5% of the noise.
+_MOST_PATCHES, _PATCH_SIZES, _SIGNIFICANT = 512, (2, 8, 32), 5.0
+# Of u itself. Beyond the data, what one unresolved direction leaves can be most of the
+# error: with u near 1.5, that was 6% to 16% just outside.
+_MOST_PER_TOLERANCE = 8
 _N_WORST, _MOST_ROUNDS = 512, 4
 
 
@@ -72,25 +79,24 @@ def estimated_on_subset(fitter: Fitter, starts: list[Floats]) -> list[Floats]:
         if dataset.n_columns <= FEW_COLUMNS:  # where that costs little
             stage, _ = by_neighbors.stage(_SUBSET_NEIGHBORS, [theta, fitter.long_start])
             theta = stage.parameters.theta
-        estimate = by_inducing.stage(0, [theta])[0].parameters
-        # A subset takes any fine structure for noise, and the pilot does not.
-        ours, pilots = (
-            fitter.pilot.build(each.kernel).evaluate(each).value
-            for each in (estimate, estimate.at(starts[0]))
-        )
-        if ours >= pilots - _PILOTS_ERROR * len(dataset):
-            return [estimate.theta]
+        return [by_inducing.stage(0, [theta])[0].parameters.theta]
     return starts
 
 
-def settled(
+def refined_low_rank(
     solver: Solver, parameters: Parameters, schedule: NeighborSchedule
 ) -> Refinement | None:
     """Add inducing points until predictions are within the tolerance, if they get there."""
     dataset, tolerance = solver.dataset, schedule.tolerance or 0.0
-    rows = _fewest_points(
-        dataset, parameters.kernel, _final_share(tolerance), _MOST_POINTS
+    fewest = partial(
+        _fewest_points,
+        dataset,
+        parameters.kernel,
+        _final_share(tolerance),
+        _MOST_POINTS,
     )
+    if (rows := fewest(_MOST_PER_TOLERANCE * tolerance)) is None:
+        rows = fewest()
     covariance = Covariance.of(parameters.kernel, dataset.n_columns)
     for _ in range(_MOST_ROUNDS):
         if rows is None or len(rows) > _MOST_POINTS:
@@ -109,6 +115,27 @@ def settled(
         more = next(pivot_rows(covariance.latent, points, len(rows)), None)
         rows = None if more is None else pool[more]
     return None
+
+
+def leaves_structure(solver: Solver, parameters: Parameters) -> bool:
+    """Tell whether nearby residuals agree, as if a finer field had been taken for noise.
+
+    Over a patch of independent ones, (sum r)^2 / sum r^2 has mean 1 and variance < 2.
+    """
+    assert isinstance(solver, LowRankSolver)
+    metric = Metric.of(parameters.kernel, solver.dataset.n_columns).steadied()
+    points, largest = metric(solver.dataset.coordinates), max(_PATCH_SIZES)
+    count = min(_MOST_PATCHES, len(points) // (2 * largest))
+    centers = np.random.default_rng(0).choice(len(points), count, replace=False)
+    patches, _ = find_nearest(build_tree(points), points[centers], largest)
+    residuals = solver.residuals(parameters, patches.ravel()).reshape(
+        count, largest, -1
+    )
+    ratios = [
+        np.mean(part.sum(axis=1) ** 2 / (np.square(part).sum(axis=1) + 1e-300))
+        for part in (residuals[:, :size] for size in _PATCH_SIZES)
+    ]
+    return bool(max(ratios) > 1 + _SIGNIFICANT * np.sqrt(2 / count))
 
 
 class _TooRoughError(Exception):
@@ -136,9 +163,9 @@ def _solver(dataset: Dataset, rows: Integers, backend: Backend) -> LowRankSolver
 
 
 def _fewest_points(
-    dataset: Dataset, kernel: Kernel, share: float, most: int
+    dataset: Dataset, kernel: Kernel, share: float, most: int, cap: float = np.inf
 ) -> Integers | None:
-    """Take pivots until u is at most a share of their number, as a sample tells."""
+    """Take pivots until u is at most a share of their number, and at most `cap`."""
     covariance = Covariance.of(kernel, dataset.n_columns)
     checked = Rows.of(sample_of(dataset), covariance)
     if not checked.noise.min() > 0:
@@ -149,7 +176,7 @@ def _fewest_points(
         left = checked.variances[:, None] - np.square(loadings).cumsum(axis=1)
         totals = len(dataset) * np.mean(left / checked.noise[:, None], axis=0)
         counts = np.arange(LANES, len(totals) + 1, LANES)
-        if len(enough := counts[totals[counts - 1] <= share * counts]):
+        if len(enough := counts[totals[counts - 1] <= np.minimum(share * counts, cap)]):
             return rows[: enough[0]] if enough[0] <= most else None
         if len(rows) >= most or _is_hopeless(totals[: len(rows)], share, most):
             break

@@ -20,7 +20,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    DotProduct,
+    ExpSineSquared,
+    WhiteKernel,
+)
 
 from sklearn_vecchia._backends import THREADS
 from sklearn_vecchia._estimators import fit
@@ -219,6 +224,59 @@ def test_fine_structure_that_a_subset_takes_for_noise_is_kept(rng):
     )
     gp = Vecchia(1.0 * Matern(0.01, nu=2.5) + WhiteKernel(0.01)).fit(X, y)
     assert gp.kernel_.k2.noise_level < 2 * 0.02**2
+
+
+def test_a_faint_fine_field_is_not_taken_for_noise():
+    def truth(X):
+        return np.sin(X[:, 0] / 15) + 0.05 * np.sin(4 * np.pi * X[:, 0])
+
+    rng = np.random.default_rng(0)
+    X = 100 * rng.random((12_000, 1))
+    gp = Vecchia().fit(X, truth(X) + 0.1 * rng.normal(size=len(X)))
+    # The smooth part alone is off by 0.035.
+    assert np.sqrt(np.mean((gp.predict(X[:500]) - truth(X[:500])) ** 2)) < 0.028
+
+
+def test_a_free_period_is_not_left_to_a_change_of_basis(rng):
+    kernel = 1.0 * ExpSineSquared(3.0, 0.21) + WhiteKernel(0.1)
+    X = rng.random((300, 1))
+    dataset = Dataset.build(X, X[:, :0], 0.0, np.sin(30 * X), 0.0, False)
+    solver = solver_for(
+        Approximation.low_rank(300, np.arange(12)), dataset, kernel, THREADS
+    )
+    start = Parameters.of(kernel, dataset)
+    rough = solver.evaluate_roughly(start, None)
+    assert_allclose(rough.gradient, solver.evaluate(start, True).gradient, rtol=1e-9)
+
+
+def test_the_likelihood_holds_far_from_the_fitted_scale():
+    X, y, _ = field(1200, SMOOTH)
+    gp, theta = refined(SMOOTH).fit(X, y), SMOOTH.theta - np.array([0, 2.0, 0])
+    assert "no neighbors" in gp.approximation_.method
+    exact = profile(SMOOTH.clone_with_theta(theta)(X), np.ones((len(X), 1)), y)[0]
+    assert_allclose(gp.log_marginal_likelihood(theta), exact, atol=0.005 * len(X))
+
+
+def test_a_kernel_of_a_few_functions_can_take_new_rows(rng):
+    kernel, X = DotProduct() + WhiteKernel(0.1), rng.random((1020, 2))
+    y = X @ [1, 2] + 0.3 * rng.normal(size=len(X))
+    gp = (
+        refined(kernel, mean="zero")
+        .fit(X[:1000], y[:1000])
+        .partial_fit(X[1000:], y[1000:])
+    )
+    assert gp.approximation_.n_inducing == 3
+    exact = GaussianProcessRegressor(kernel, optimizer=None).fit(X, y)
+    assert_allclose(gp.predict(X[:5], True), exact.predict(X[:5], True), rtol=1e-6)
+
+
+def test_heavy_noise_does_not_leak_into_a_latent_fields_variance():
+    kernel = Matern(0.5, nu=7.0) + WhiteKernel(9.0)
+    X, y, queries = field(2000, kernel)
+    gp = refined(kernel, mean="zero", n_inducing=0).fit(X, y - 3)
+    exact = GaussianProcessRegressor(kernel.k1, alpha=9.0, optimizer=None).fit(X, y - 3)
+    std = gp.predict(queries, return_std=True, include_noise=False)[1]
+    assert_allclose(std.mean(), exact.predict(queries, True)[1].mean(), rtol=0.05)
 
 
 def test_a_thin_guide_has_about_the_information_of_all_rows():

@@ -100,11 +100,10 @@ def _without_neighbors(model: Model, dataset: Dataset, n_added: int) -> _Grown |
     assert posterior.effects is not None
     assert posterior.effects.inducing is not None
     new = Rows.of(dataset, model.covariance).take(slice(len(model.data.X), None))
-    shares, tolerance = (
-        new.unexplained(posterior.effects.inducing),
-        model.tolerance or 0.0,
-    )
-    if not max(shares.max(), 4 * n_added * shares.mean() / len(sites)) <= tolerance:
+    shares = new.unexplained(posterior.effects.inducing)
+    per_point = n_added * shares.mean() / len(sites)
+    # The fit allowed itself half of the tolerance per point, and new rows get half as much.
+    if not max(shares.max(), 4 * per_point) <= (model.tolerance or 0.0):
         return None
     points = partial(model.covariance.metric, dataset.coordinates)
     return _Grown(

@@ -229,10 +229,20 @@ def with_field_restored(estimate: Parameters, long: Floats) -> list[Floats]:
     Nearest neighbours can miss a weak field in heavy noise. A more exact likelihood sees
     it, but has no gradient where the field is flat.
     """
-    by_leaf = [leaf.slots.get("length_scale", ()) for leaf in leaves(estimate.root)]
-    scales = [slot for slots in by_leaf for slot in slots]
+    scales, theta = _scale_slots(estimate), with_inputs_restored(estimate, long)
+    return [theta] if scales and (theta != estimate.theta)[scales].all() else []
+
+
+def with_inputs_restored(estimate: Parameters, long: Floats) -> Floats:
+    """Give the long start's scale to each input along which the field is flat."""
     theta = estimate.theta.copy()
-    if not scales or (theta - long)[scales].min() < _FLAT:
-        return []
-    theta[scales] = long[scales]
-    return [theta]
+    flat = [
+        slot for slot in _scale_slots(estimate) if theta[slot] - long[slot] >= _FLAT
+    ]
+    theta[flat] = long[flat]
+    return theta
+
+
+def _scale_slots(parameters: Parameters) -> list[int]:
+    by_leaf = [leaf.slots.get("length_scale", ()) for leaf in leaves(parameters.root)]
+    return [slot for slots in by_leaf for slot in slots]

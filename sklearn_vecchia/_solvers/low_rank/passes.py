@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._algebra.dense import Cholesky, inner, product
 from ..._backends import Backend, collect, spans
-from ..._compiled.jit import Floats
+from ..._compiled.jit import Floats, Integers
 from ..._covariance.inducing import Inducing
 from ..._covariance.lowering import LoweredKernel
 from ..._covariance.process import Covariance
@@ -42,8 +42,8 @@ class Rows(NamedTuple):
     def cut(self, size: int) -> list["Rows"]:
         return [self.take(span) for span in spans(len(self.points), size)]
 
-    def take(self, span: slice) -> "Rows":
-        return Rows(*(array[span] for array in self))
+    def take(self, rows: slice | Integers) -> "Rows":
+        return Rows(*(array[rows] for array in self))
 
     def projected(self, inducing: Inducing) -> tuple[Floats, Floats]:
         """Return F and the diagonal of D."""

@@ -4,8 +4,8 @@ With the terms of `passes`, the data's columns C, and b = M^-1 F' D^-1 C,
 
     log det Cov = log det D + log det M        C' Cov^-1 C = C' D^-1 C - b' M b
 
-So the rows enter only through the Gram matrix [F C]' D^-1 [F C]. At a nearby theta the same
-functions span the field, and a change of basis gives the new matrix without a pass. See
+So the rows enter only through the Gram matrix [F C]' D^-1 [F C]. If the same functions span
+the field at a nearby theta, a change of basis gives the new matrix without a pass. See
 "Inducing points alone" in doc/mathematics.md.
 """
 
@@ -22,7 +22,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._algebra.dense import Cholesky, product, widened
 from ..._backends import Backend
 from ..._compiled.algebra.blocks import FAILED, Observations
-from ..._compiled.jit import Floats
+from ..._compiled.jit import Floats, Integers
 from ..._covariance.cross import cross_covariance
 from ..._covariance.inducing import Inducing
 from ..._covariance.lowering import lower
@@ -37,11 +37,10 @@ from ..profile import contrasts, profile_products
 from .passes import Rows, gram_of, pull_back, sample_of
 
 _STEP = 1e-5  # in theta: rounding and the third derivative then err about alike
-_MOST_UNEXPLAINED = (
-    4  # times the noise, per inducing point, before they are chosen again
-)
+# Of the sum of variances over the noise, per inducing point. They are chosen at 1.
+_MOST_UNEXPLAINED = 4
 _SAME_RATE = 1e-4  # rows whose log-noise changes so nearly alike lose 0.01 per million
-_FARTHEST_FROM_PASS = 2.0  # in theta: one longest step of the optimiser
+_TRIAL_STEP = 0.1  # in theta, over which a basis must hold to be of any use
 
 
 class _Sums(NamedTuple):
@@ -91,6 +90,7 @@ class LowRankSolver:
     guide: ClassVar[None] = None
     is_exact: ClassVar[bool] = False
     _latest: _Pass | None = field(default=None, init=False)
+    _needs_passes: bool | None = field(default=None, init=False)  # None until tried
 
     def evaluate(self, parameters: Parameters, gradient: bool = False) -> Evaluation:
         if gradient:
@@ -100,13 +100,25 @@ class LowRankSolver:
     def evaluate_roughly(
         self, parameters: Parameters, near: Evaluation | None
     ) -> Evaluation:
-        """Make no pass after the first, if theta changes all rows' noise by one factor."""
-        return _guarded(self._in_latest_basis, parameters)
+        """Make no pass after the first, if a change of basis can take its place."""
+        if self._needs_passes is None:
+            self._needs_passes = not self._may_change_basis(parameters)
+        evaluate = self._with_gradient if self._needs_passes else self._in_latest_basis
+        return _guarded(evaluate, parameters)
 
     def unexplained(self, parameters: Parameters) -> tuple[Floats, float]:
         """Return diag(K - F F') over the noise, and the effective rank tr(I - M^-1)."""
         latest = self._pass(parameters)
         return latest.unexplained, float(latest.solved.resolved.trace())
+
+    def residuals(self, parameters: Parameters, rows: Integers) -> Floats:
+        """Return some rows' targets less their predictions, in units of the noise."""
+        solved, n_terms = self._pass(parameters).solved, self.dataset.design.shape[1]
+        taken = Rows.of(self.dataset, solved.sums.covariance).take(rows)
+        loadings, diagonal = taken.projected(solved.sums.inducing)
+        errors = taken.values - product(loadings, solved.means)
+        errors = solved.evaluation.mean.removed_from(errors)[:, n_terms:]
+        return errors / np.sqrt(diagonal)[:, None]
 
     def as_gaussian(self, parameters: Parameters, evaluation: Evaluation) -> Dataset:
         return self.dataset
@@ -123,18 +135,24 @@ class LowRankSolver:
         posterior = Posterior(
             solved.sums.covariance, no_sites, None, weights, mean.root()
         )
-        effects = Effects(means, inducing, dense_precision=solved.precision)
+        rank = len(inducing.points)
+        # The zeros that pad the loadings are effects too, on which the data are silent.
+        gram = np.pad(solved.sums.gram[:rank, :rank], (0, len(means) - rank))
+        precision = Cholesky.of(gram + np.eye(len(means)))
+        effects = Effects(means, inducing, dense_precision=precision)
         return posterior.with_effects(effects)
 
-    def suits(self, kernel: Kernel) -> bool:
-        """Tell whether the points still explain the field, and the last pass is near."""
-        moves = np.abs(kernel.theta - self._latest.theta) if self._latest else 0.0
-        if np.any(moves > _FARTHEST_FROM_PASS):
-            return False
+    def explains(self, kernel: Kernel) -> bool:
+        """Tell whether the inducing points leave little of the field under this kernel."""
         covariance, inducing = self._inducing(kernel)
         shares = Rows.of(self._sample, covariance).unexplained(inducing)
         most = _MOST_UNEXPLAINED * len(inducing.points)
         return bool(len(self.dataset) * shares.mean() <= most)
+
+    def suits(self, kernel: Kernel) -> bool:
+        if self._latest and self._strays(self._latest.solved.sums.inducing, kernel):
+            return False
+        return self.explains(kernel)
 
     def on(self, backend: Backend) -> Self:
         return replace(self, backend=backend)
@@ -151,6 +169,32 @@ class LowRankSolver:
         covariance = Covariance.of(kernel, self.dataset.n_columns)
         points = covariance.points(self._coordinates)
         return covariance, Inducing.at(covariance.latent, points)
+
+    def _strays(self, before: Inducing, kernel: Kernel) -> bool:
+        """Tell whether a kernel's loadings lie too far outside an earlier basis."""
+        covariance, inducing = self._inducing(kernel)
+        rows, rank = Rows.of(self._sample, covariance), len(inducing.points)
+        earlier = before.loadings(rows.points)[:, :rank]
+        errors = inducing.loadings(rows.points)[:, :rank]
+        errors -= product(earlier, _change_of_basis(before, inducing).T)
+        shares = np.square(errors).sum(axis=1) / rows.noise
+        return not len(self.dataset) * shares.mean() <= _MOST_UNEXPLAINED * rank
+
+    def _may_change_basis(self, parameters: Parameters) -> bool:
+        """Tell whether each parameter scales all noise alike, and keeps the field's span.
+
+        A known noise by row prevents the first, and a free period the second.
+        """
+        sample, (covariance, inducing) = self._sample, self._inducing(parameters.kernel)
+        noise = whole_noise(sample, covariance)
+        with np.errstate(all="ignore"):
+            for step in _TRIAL_STEP * np.eye(len(parameters)):
+                kernel = parameters.at(parameters.theta + step).kernel
+                moved = whole_noise(sample, Covariance.of(kernel, sample.n_columns))
+                is_alike = np.ptp(moved / noise) <= _SAME_RATE * _TRIAL_STEP
+                if not is_alike or self._strays(inducing, kernel):
+                    return False
+        return True
 
     def _pass(self, parameters: Parameters) -> _Pass:
         if not (self._latest and np.array_equal(self._latest.theta, parameters.theta)):
@@ -220,14 +264,12 @@ class LowRankSolver:
         noise = whole_noise(sample, covariance)
         changes = self._changes(parameters, sample, inducing)
         rates = changes.noise / noise
-        if np.ptp(rates, axis=1).max() > _SAME_RATE:
-            return self._with_gradient(parameters)
-
         before = (self._latest or self._pass(parameters)).solved.sums
         rank, n_values = len(inducing.points), len(before.gram) - len(inducing.points)
         ratio = float(np.mean(noise / whole_noise(sample, before.covariance)))
-        change = before.inducing.root.whiten(widened(inducing.root.as_matrix()))
-        change = block_diag(change[:, :rank], np.eye(n_values))
+        change = block_diag(
+            _change_of_basis(before.inducing, inducing), np.eye(n_values)
+        )
         gram = product(product(change, before.gram), change.T) / ratio
         log_determinant = before.log_determinant + len(dataset) * np.log(ratio)
         solved = self._solved(_Sums(covariance, inducing, gram, log_determinant))
@@ -293,6 +335,11 @@ class LowRankSolver:
             half = inducing.root.whiten(widened(changes.inducing[slot]))[:, :rank]
             changes.inducing[slot] = inducing.root.whiten(widened(half.T))[:, :rank]
         return changes
+
+
+def _change_of_basis(before: Inducing, after: Inducing) -> Floats:
+    """Compute U U0^-1."""
+    return before.root.whiten(widened(after.root.as_matrix()))[:, : len(after.points)]
 
 
 def _guarded(

@@ -12,10 +12,11 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._compiled.jit import Floats
 from .._covariance.process import Covariance
 from .._fitting.stages import Fitter
+from .._fitting.starts.search import with_inputs_restored
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
-from .._solvers.factory import FirstSolvers, nugget_of
+from .._solvers.factory import FEW_COLUMNS, FirstSolvers, nugget_of
 from .._solvers.inference.responses import Responses
 from .._solvers.interface import Evaluation, Solver
 from .._spatial.maxmin import maxmin_order
@@ -27,13 +28,13 @@ from .candidates import SMALL_COUNTS, Candidates
 from .choose import target_loss
 from .low_rank import estimated_on_subset, low_rank_solver
 
-_MARGIN = (
-    0.5  # of the target, for all but the paper's method, since the estimate will move
-)
+# Of the target, for all but the paper's method. From a pilot's estimate to the final one,
+# the loss of six fields changed by factors of 0.7 to 1.4.
+_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
-class Frugal:
+class CheapestSolvers:
     """Does as `FirstSolvers`, with the fewest neighbours or none, on either core."""
 
     first: FirstSolvers
@@ -41,13 +42,19 @@ class Frugal:
     may_induce: bool
 
     def applied_to(self, fitter: Fitter) -> Fitter:
-        """Build a fitter's solvers, and mend its starts where they will be low-rank."""
-        frugal = replace(fitter, build=self, builds_by_metric=False)
+        """Build a fitter's solvers, and mend the starts that its pilot gives them."""
 
         def starts(given: Floats) -> list[Floats]:
-            return estimated_on_subset(fitter, fitter.pilot_estimates(given))
+            thetas = fitter.pilot_estimates(given)
+            if self.may_induce:
+                thetas = estimated_on_subset(fitter, thetas)
+            if fitter.dataset.n_columns > FEW_COLUMNS:
+                return thetas
+            # In heavy noise a sample can miss an input, which then has no gradient.
+            estimate = fitter.parameters.at(thetas[0])
+            return [with_inputs_restored(estimate, fitter.long_start), *thetas[1:]]
 
-        return replace(frugal, starts=starts) if self.may_induce else frugal
+        return replace(fitter, build=self, starts=starts, builds_by_metric=False)
 
     def __call__(
         self,
@@ -87,12 +94,12 @@ class Frugal:
             Sites.of(rows, covariance, order),
             order,
             Approximation(Structure.ungrouped(order, no_neighbors)),
-            0,
-            0,
-            min(count, len(rows)),
-            nugget_of(dataset),
-            self.tolerance,
-            self.first.backend,
+            first_size=0,
+            n_levels=0,
+            n_neighbors=min(count, len(rows)),
+            nugget=nugget_of(dataset),
+            tolerance=self.tolerance,
+            backend=self.first.backend,
         )
 
 
