@@ -65,7 +65,7 @@ class Precision:
         """Differentiate half of `log_determinant` by the entries of L, and by D."""
         by_remainder, by_prior = (np.empty(len(self.prior.entries)) for _ in range(2))
         by_weights = np.empty(len(self.weights))
-        spreads = [self._quads() for _ in range(self.parts.n_lanes)]
+        spreads = self._quads(self.parts.n_lanes)
         arguments = self._matrices, self.is_guarded, by_remainder, by_prior, by_weights
         self.parts.forwards(
             lambda lane, *run: incomplete.differentiate_log_determinant(
@@ -102,7 +102,7 @@ class Precision:
         self, right: Floats, solution: Floats, tolerance: float, most_steps: int
     ) -> None:
         """Run conjugate gradients. A first step goes from zero to the given solution."""
-        scratch = [self._quads() for _ in range(4)]
+        scratch = self._quads(4)
         state = incomplete.Iterate._make(
             [solution, *scratch, np.negative(right, out=right)]
         )
@@ -144,8 +144,9 @@ class Precision:
     def _matrices(self) -> incomplete.Matrices:
         return incomplete.Matrices(*self.prior, self.factor.entries, self.weights)
 
-    def _quads(self) -> Floats:
-        return aligned_zeros(len(self.weights), QUAD_LANES)
+    def _quads(self, count: int) -> Floats:
+        """Allocate in one piece, since allocators keep small ones after they are freed."""
+        return aligned_zeros(count, len(self.weights), QUAD_LANES)
 
     def calibrated_distribution(self, nodes: Integers) -> tuple[Recursion, float]:
         """Scale `distribution` to have about the exact variances, at a few nodes.
@@ -171,7 +172,7 @@ class Precision:
 
     def _variances(self, nodes: Integers) -> Floats:
         """Solve for four entries of the diagonal of W^-1."""
-        units, lanes = self._quads(), np.arange(QUAD_LANES)
+        units, lanes = self._quads(1)[0], np.arange(QUAD_LANES)
         units[nodes, lanes] = 1.0
         return self.solve(units, _CALIBRATION_TOLERANCE)[nodes, lanes]
 

@@ -37,6 +37,10 @@ class SparseRows(NamedTuple):
         return cls(starts, columns[is_kept], entries[is_kept])
 
     @classmethod
+    def empty(cls, n_rows: int) -> "SparseRows":
+        return cls(np.zeros(n_rows + 1, np.int64), np.empty(0, np.int32), np.empty(0))
+
+    @classmethod
     def stacked(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
         lengths = np.concatenate([np.diff(part.starts) for part in parts])
         return cls(
@@ -158,10 +162,7 @@ class Recursion:
     @classmethod
     def independent(cls, count: int) -> Self:
         """Make standard normal nodes with no links."""
-        none = SparseRows(
-            np.zeros(count + 1, np.int64), np.empty(0, np.int32), np.empty(0)
-        )
-        return cls(none, np.ones(count))
+        return cls(SparseRows.empty(count), np.ones(count))
 
     def factor(self) -> SparseRows:
         """Undo `of_factor`."""

@@ -409,13 +409,14 @@ def test_short_cuts_between_passes_change_little(core, response, monkeypatch):
     assert_allclose(rough.gradient, exact.gradient, atol=1e-2)
 
     # The last pass's factors, and the sweeps of the check, are only reused.
-    successor = propagating(solver, rough)
-    expected = propagating(replace(solver), rough).excess_of_start(parameters)
-    assert successor.excess_of_start(parameters) == pytest.approx(expected, rel=1e-9)
-    value = propagating(fresh, None).evaluate(parameters).value
-    assert successor.evaluate(parameters).value == pytest.approx(value, abs=1e-3)
     assert_allclose(
         solver.posterior(parameters, rough).sites.values,
         fresh.posterior(parameters, rough).sites.values,
         atol=1e-12,
     )
+    rough = solver.evaluate(parameters)
+    successor = propagating(solver, rough)
+    expected = propagating(replace(solver), rough).excess_of_start(parameters)
+    assert successor.excess_of_start(parameters) == pytest.approx(expected, rel=1e-9)
+    value = propagating(fresh, None).evaluate(parameters).value
+    assert successor.evaluate(parameters).value == pytest.approx(value, abs=1e-3)

@@ -36,7 +36,7 @@ class Pass(NamedTuple):
 
     theta: Floats
     evaluation: Evaluation
-    core: Core
+    core: Core | None  # unless another solver has taken it over
 
 
 @dataclass(eq=False)

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra.precision import NotConvergedError
+from ..._algebra.precision import NotConvergedError, Precision
 from ..._compiled.jit import Floats
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
@@ -48,12 +48,16 @@ class LaplaceSolver(InferenceSolver):
         "Lower the kernel's constant, or rescale the data."
     )
 
+    def _taken_preconditioner(self) -> Precision | None:
+        """Release the last pass."""
+        latest, self._latest = self._latest, None
+        return latest.core.preconditioner if latest and latest.core else None
+
     def _converged(
         self, parameters: Parameters, is_rough: bool
     ) -> tuple[Conditioner, Point, Core, float]:
         """Find the mode, with the least nugget under which the core is well conditioned."""
-        earlier = self._latest.core.preconditioner if self._latest else None
-        self._latest = None
+        earlier = self._taken_preconditioner()
         responses, shapes = self._responses, parameters.shapes
         prior = Prior.at(self.layout, parameters.kernel, self.backend)
         point = self._point(self.start, prior)

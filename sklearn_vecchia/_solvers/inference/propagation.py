@@ -15,11 +15,11 @@ and its gradient is that of the first part, with z and N held fixed. See "Expect
 propagation" in doc/mathematics.md.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -108,12 +108,13 @@ class PropagationSolver(InferenceSolver):
 
     @classmethod
     def succeeding(cls, solver: InferenceSolver, start: Evaluation | None) -> Self:
-        """Share another solver's layout, and the factors of its last pass."""
+        """Share another solver's layout, and take over the factors of its last pass."""
         layout = solver.layout.with_inference(PROPAGATION)
         successor = cls(layout, solver.core, solver.backend, solver.guide, start)
         if latest := solver._latest:  # whose gradient is of another likelihood
             evaluation = replace(latest.evaluation, gradient=np.empty(0))
             successor._latest = latest._replace(evaluation=evaluation)
+            solver._latest = latest._replace(core=None)
         return successor
 
     def excess_of_start(self, parameters: Parameters) -> float:
@@ -127,7 +128,7 @@ class PropagationSolver(InferenceSolver):
             np.errstate(all="ignore"),
             suppress(NotConvergedError, np.linalg.LinAlgError),
         ):
-            sweeps = self._sweeps(parameters)
+            sweeps = self._sweeps(parameters, with_gradient=False)
             point, variances = next(sweeps).marginals[1:3]
             last = next(sweeps)
             moves = last.marginals.point.latent - point.latent
@@ -146,7 +147,7 @@ class PropagationSolver(InferenceSolver):
         self, parameters: Parameters, with_gradient: bool, is_rough: bool
     ) -> tuple[Evaluation, Core]:
         responses, shapes = self._responses, parameters.shapes
-        sweep = self._converged(parameters)
+        sweep = self._converged(parameters, with_gradient)
         marginals, tilted, nugget = sweep[:3]
         system, point, noise = *marginals[:2], marginals.system.core.noise
 
@@ -184,12 +185,12 @@ class PropagationSolver(InferenceSolver):
         matched = np.array([gradient[places], noise[places]])
         return Mode(point.latent[places], point.effects, sweep.nugget, matched)
 
-    def _converged(self, parameters: Parameters) -> Sweep:
+    def _converged(self, parameters: Parameters, with_gradient: bool) -> Sweep:
         enough = self.enough or min(
             _CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE
         )
         patience = Patience(_PATIENCE)
-        for sweep in islice(self._sweeps(parameters), _MOST_SWEEPS):
+        for sweep in islice(self._sweeps(parameters, with_gradient), _MOST_SWEEPS):
             if sweep.change < enough:
                 return sweep
             if patience.runs_out_at(sweep.change):
@@ -197,7 +198,7 @@ class PropagationSolver(InferenceSolver):
             del sweep  # two at once would double the peak memory
         raise NotConvergedError
 
-    def _sweeps(self, parameters: Parameters) -> Iterator[Sweep]:
+    def _sweeps(self, parameters: Parameters, with_gradient: bool) -> Iterator[Sweep]:
         """Go on from `start`. The nugget rises whenever the core needs it to."""
         responses, shapes, nuggets = self._responses, parameters.shapes, self._nuggets()
         core = self._taken_core(parameters, self.start)
@@ -222,7 +223,9 @@ class PropagationSolver(InferenceSolver):
                 core = core or self.core.of(conditioner.prior, noise)
                 if not (is_well_conditioned(core) or is_last):
                     raise NotConvergedError
-                marginals = self._marginals(conditioner, core, point, gradient)
+                marginals = self._marginals(
+                    conditioner, core, point, gradient, with_gradient
+                )
             except NotConvergedError:
                 if is_last:
                     raise
@@ -257,23 +260,30 @@ class PropagationSolver(InferenceSolver):
             del marginals, tilted, matched_noise, weights, values
 
     def _marginals(
-        self, conditioner: Conditioner, core: Core, point: Point, gradient: Floats
+        self,
+        conditioner: Conditioner,
+        core: Core,
+        point: Point,
+        gradient: Floats,
+        with_gradient: bool,
     ) -> Marginals:
         """Condition on z = f + g N, for the latent values f of `point`."""
         responses, noise = self._responses, core.noise
         system = conditioner.system(core, _EFFECTS_TOLERANCE)
         jitter = core.prior.factor[1]
-        tasks: tuple[Callable[[], Any], Callable[[], Any]] = (
-            np.errstate(all="ignore")(lambda: Adjoint.of_log_determinant(system, 1)),
-            lambda: conditioner.whiten(
-                system, point, [gradient * noise], STEP_TOLERANCE
-            ),
-        )
-        # Without parts each is serial. With them, both at once would only take memory.
-        is_serial = self.layout.pattern.parts.n_lanes == 1
-        adjoint, whitened = (
-            meanwhile(*tasks) if is_serial else [task() for task in tasks]
-        )
+
+        @np.errstate(all="ignore")
+        def differentiate() -> Adjoint:
+            adjoint = Adjoint.of_log_determinant(system, 1)
+            return adjoint if with_gradient else adjoint.for_weights_only()
+
+        def whiten() -> Whitened:
+            return conditioner.whiten(system, point, [gradient * noise], STEP_TOLERANCE)
+
+        if self.layout.pattern.parts.n_lanes == 1:  # which leaves each of them serial
+            adjoint, whitened = meanwhile(differentiate, whiten)
+        else:
+            adjoint, whitened = differentiate(), whiten()
         gram = whitened.inner(whitened)
         step = conditioner.step(core, point, whitened, gram)
         if responses.n_terms:

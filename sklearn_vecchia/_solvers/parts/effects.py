@@ -193,6 +193,12 @@ class Adjoint:
         adjoint.add_products(left, right)
         return adjoint
 
+    def for_weights_only(self) -> Self:
+        """Free the derivatives by the factor, unless those by the weights need them."""
+        if self.system.core.is_direct:
+            return self
+        return replace(self, by_factor=SparseRows.empty(self.by_factor.n_rows))
+
     def by_each_weight(self) -> Floats:
         """Return the derivatives by 1 / N, wherever the noise is."""
         return self.system.core.by_weights(self.by_factor, self.by_weights)
