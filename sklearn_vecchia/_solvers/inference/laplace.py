@@ -14,7 +14,7 @@ which a rough pass takes out. See "Laplace" in doc/mathematics.md.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,10 @@ class LaplaceSolver(InferenceSolver):
     )
 
     def _taken_preconditioner(self) -> Precision | None:
-        """Release the last pass."""
+        """Release all else of the last pass, its prior's factor included."""
         latest, self._latest = self._latest, None
-        return latest.core.preconditioner if latest and latest.core else None
+        earlier = latest.core.preconditioner if latest and latest.core else None
+        return replace(earlier, prior=earlier.factor) if earlier else None
 
     def _converged(
         self, parameters: Parameters, is_rough: bool
