@@ -16,7 +16,7 @@ from .._model.dataset import Dataset
 from .._model.families import FAMILIES
 from .._selection.moves import Repertoire
 from .._selection.search import Trial, select_kernel
-from .._selection.stations import Predict, StationFolds
+from .._selection.stations import StationPatches, station_columns
 from .._structure.approximation import LAPLACE, PROPAGATION
 from .._structure.sample import scattered_and_dense
 from .data.outcomes import OutcomeData
@@ -25,7 +25,10 @@ from .data.training import TrainingData
 # Its arguments are the inference, and then those of `Settings.fit`.
 Fit: TypeAlias = Callable[[str, Dataset, Kernel, bool, float], Stage]
 
-_MOST_ROWS, _PATCH_SIZE = 10_000, 250
+# The final fit must repeat a sample's work, so only a small share saves time. On 2,650 of
+# 6,939 daily births, the search missed a second scale and took no less time.
+_THINNING, _FEWEST_ROWS, _MOST_ROWS = 4, 2000, 8000
+_PATCH_SIZE = 250
 _PLACE_NAMES = [
     {"x", "lon", "lons", "long", "lng", "longitude", "east", "easting"},
     {"y", "lat", "lats", "latitude", "north", "northing"},
@@ -33,22 +36,26 @@ _PLACE_NAMES = [
 
 
 def choose_kernel(
-    data: TrainingData, inference: str, fit: Fit, predict: Predict
+    data: TrainingData, inference: str, fit: Fit
 ) -> tuple[Kernel, list[Trial]]:
     """Search on a sample, under whichever inference the default kernel turns out to need."""
     repertoire = _repertoire(data)
-    sample = repertoire.dataset
+    dataset = sample = repertoire.dataset
     start, is_blind = repertoire.base(), True
-    if len(sample) > _MOST_ROWS:
+    if (size := min(len(dataset) // _THINNING, _MOST_ROWS)) >= _FEWEST_ROWS:
         # Only an estimate shows which rows are close, and so what a dense patch is.
-        start = fit(inference, _sampled(sample, start), start, True, -np.inf).kernel
-        is_blind = False
-        sample = _sampled(sample, start)
+        start = fit(
+            inference, _sampled(dataset, start, size), start, True, np.inf
+        ).kernel
+        sample, is_blind = _sampled(dataset, start, size), False
     best = fit(inference, sample, start, is_blind, -np.inf)
-    folds = StationFolds.of(repertoire.dataset, repertoire.places, best.kernel)
-    loss = None if folds is None else partial(folds.loss, predict=predict)
+    places = repertoire.places or station_columns(
+        dataset.coordinates, repertoire.numbers
+    )
+    stations = StationPatches.of(dataset, places, best.kernel)
+    losses = None if stations is None else stations.losses
     fit_rival = partial(_fit_rival, fit, best, sample)
-    return select_kernel(repertoire, best, sample.residuals.size, fit_rival, loss)
+    return select_kernel(repertoire, best, sample.residuals.size, fit_rival, losses)
 
 
 def _fit_rival(
@@ -86,9 +93,9 @@ def _may_be_overdispersed(data: TrainingData) -> bool:
     return not data.family.shapes(1.0)
 
 
-def _sampled(dataset: Dataset, kernel: Kernel) -> Dataset:
+def _sampled(dataset: Dataset, kernel: Kernel, size: int) -> Dataset:
     metric = Metric.of(kernel, dataset.n_columns).steadied()
-    return scattered_and_dense(dataset, metric, _MOST_ROWS, _PATCH_SIZE)
+    return scattered_and_dense(dataset, metric, size, _PATCH_SIZE)
 
 
 def _repertoire(data: TrainingData) -> Repertoire:

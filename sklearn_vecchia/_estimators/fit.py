@@ -16,7 +16,6 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 
 from .._backends import THREADS, Backend
-from .._compiled.jit import Floats
 from .._covariance.effects import effect_terms
 from .._covariance.expression import fixed
 from .._covariance.geometry import Metric
@@ -34,7 +33,7 @@ from .._refinement.cheapest import CheapestSolvers
 from .._refinement.choose import ALWAYS_DENSE_ROWS, LARGE_ROWS, Chooser, Refinement
 from .._refinement.inference import refit_with
 from .._refinement.low_rank import leaves_structure, refined_low_rank
-from .._refinement.probes import field_moments
+from .._selection.search import price
 from .._solvers.factory import (
     FirstSolvers,
     affordable_effects,
@@ -50,8 +49,8 @@ from .auto import choose_kernel
 from .data.training import TrainingData
 from .model import Model
 
-# A trial of kernel="auto" need only be good to a fraction of its penalty, which is above 3.
-_TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 0.1, 25, 0.05
+# A trial of kernel="auto" need only be good to a share of one parameter's price.
+_TRIAL_SHARE, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 0.25, 25, 0.05
 # A rough likelihood can have a long ridge that the exact one lacks. This leaves a quarter of
 # the default `max_iter` for a polish.
 _ROUGH_ITERATIONS = 75
@@ -86,6 +85,7 @@ class Settings:
     random_state: np.random.RandomState
     inference: str
     watcher: Watcher = field(default_factory=Watcher)
+    is_trial: bool = False
     shared: SharedStructure | None = None  # only for a kernel that is kept
     may_be_low_rank: bool = True
 
@@ -133,8 +133,14 @@ class Settings:
 
         fitter = self._fitter(dataset, kernel, *effects)
         fitter = fitter if is_blind else replace(fitter, starts=lambda given: [given])
+        if fitter.rough_iterations and self.is_trial:
+            rough_iterations = min(fitter.rough_iterations, self.max_iter // 2)
+            fitter = replace(fitter, rough_iterations=rough_iterations)
+        elif fitter.rough_iterations and not is_blind and len(dataset) <= LARGE_ROWS:
+            # A rough likelihood would only lead away from what a trial found on these rows.
+            fitter = replace(fitter, rough_iterations=_HASTY_ITERATIONS)
         stages, first = fitter.fit(counts, self.n_restarts, self.random_state)
-        fitter, stages[-1] = with_bases_sized(fitter, first, stages[-1])
+        fitter, stages[-1] = with_bases_sized(fitter, first, stages[-1], self.is_trial)
         value = stages[-1].evaluation.value
         if value < least:
             return _Fit(stages, first, None)
@@ -162,6 +168,7 @@ class Settings:
             self.n_inducing,
             counts[-1],
             self.n_neighbors_predict,
+            is_trial=self.is_trial,
             shared=self.shared.refined if self.shared else None,
         )
         if dataset.family is None or not dataset.family.is_log_concave:
@@ -210,7 +217,7 @@ class Settings:
     def keeping_the_kernel(self) -> Self:
         return replace(self, optimizer=None, counts=self.counts[-1:])
 
-    def for_trials(self) -> Self:
+    def for_trials(self, dataset: Dataset) -> Self:
         """Loosen the fit and take the default steps, for a comparison of kernels.
 
         Trials are refined, since nearest neighbours alone see no cycle or additive term.
@@ -225,21 +232,10 @@ class Settings:
             backend=THREADS,
             optimizer="fisher_scoring",
             max_iter=_TRIAL_ITERATIONS,
-            tol=_TRIAL_TOL,
+            tol=_TRIAL_SHARE * price(1, dataset.residuals.size),
             n_restarts=0,
+            is_trial=True,
         )
-
-    def predict(
-        self, dataset: Dataset, kernel: Kernel, coordinates: Floats
-    ) -> tuple[Floats, Floats]:
-        """Give the means and variances of new rows, under a fixed kernel and no mean."""
-        refinement = self.keeping_the_kernel().fit(dataset, kernel).refinement
-        assert refinement is not None
-        posterior = refinement.posterior
-        moments = field_moments(
-            coordinates, posterior, refinement.schedule, self.backend
-        )
-        return moments.mean, moments.variances + posterior.covariance.noise(coordinates)
 
     def _challenged(self, fit: _Fit, kernel: Kernel) -> _Fit:
         """Try neighbours too, if inducing points alone leave a pattern in the residuals."""
@@ -361,14 +357,14 @@ def fit_model(
         raise ValueError(
             "kernel='auto' has no values to keep, so optimizer cannot be None."
         )
-    loose = replace(settings.for_trials(), watcher=Watcher())
 
-    def fit_trial(inference: str, *arguments: Any) -> Stage:
+    def fit_trial(inference: str, dataset: Dataset, *arguments: Any) -> Stage:
         with watcher.task("trial"):
+            loose = settings.for_trials(dataset)
             trial = replace(loose, inference=inference, watcher=watcher.unheard())
-            return trial.fit(*arguments).stages[-1]
+            return trial.fit(dataset, *arguments).stages[-1]
 
-    kernel, trials = choose_kernel(data, settings.inference, fit_trial, loose.predict)
+    kernel, trials = choose_kernel(data, settings.inference, fit_trial)
     if data.dataset.family is not None:  # the kernel decides whether equal rows merge
         data = replace(data, kernel=kernel)
     model, stages = settings.model(data, kernel, is_blind=False)

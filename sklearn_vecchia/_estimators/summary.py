@@ -91,7 +91,7 @@ def _verdict(trial: Trial) -> tuple[str, str]:
         f"{trial.price:.1f}"
     )
     if trial.harm:
-        text += f"; CRPS at unseen stations {trial.harm:+.1%}"
+        text += f"; loss at unseen stations {trial.harm:+.1%}"
     return "kept" if trial.is_kept else "rejected", text
 
 

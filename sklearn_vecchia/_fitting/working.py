@@ -48,13 +48,21 @@ def starts_from_working_responses(fitter: Fitter, given: Floats) -> list[Floats]
     return [np.r_[theta[:n_dims], given[n_dims:]] for theta in estimates]
 
 
+def guessed_latent(dataset: Dataset) -> Floats:
+    """Guess each latent value, with its offset, from the row's own response."""
+    assert dataset.family is not None
+    assert dataset.outcomes is not None
+    y, weights, offsets = dataset.outcomes.T
+    centred = offsets - offsets.mean()  # since a guess has a level of its own
+    return centred + dataset.family.guess(Outcomes(y, weights), centred)
+
+
 def _working_responses(dataset: Dataset, shapes: Floats) -> tuple[Floats, Floats]:
     """Return z less the offsets, as a column, and 1 / w."""
     assert dataset.family is not None
     assert dataset.outcomes is not None
     family, (y, weights, offsets) = dataset.family, dataset.outcomes.T
-    rows, centred = Outcomes(y, weights), offsets - offsets.mean()
-    guess = centred + family.guess(rows, centred)  # which has a level of its own
+    rows, guess = Outcomes(y, weights), guessed_latent(dataset)
     noise = 1 / family.curvature(rows, guess, shapes)
     targets = guess + family.gradient(rows, guess, shapes) * noise - offsets
     return targets[:, None], noise

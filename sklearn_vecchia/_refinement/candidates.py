@@ -37,7 +37,7 @@ _MOST_ENTRIES = 2**27  # of the loadings or of a factor: a gigabyte
 _MOST_NEIGHBORS = 127  # where those that were asked for are too few
 SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
 _NEGLIGIBLE_LOSS = 2e-5  # a sixtieth of the default target
-_FREE_SHARE = 1 / 32  # of the budget: inducing points that cost less go unnoticed
+FREE_SHARE = 1 / 32  # of the budget: inducing points that cost less go unnoticed
 _SLACK = 1.1  # fewer neighbours are kept if they raise the loss by no more than this
 _GAIN_FROM_GROUPING = 1.5  # in neighbours: the paper's Table 1 has 1.5 to 2.5
 # Of the noise, and at least of the variance, that a Gaussian latent field keeps.
@@ -61,13 +61,14 @@ class Budget(NamedTuple):
     n_derivatives: int = 0
     # If the target is out of reach, a dearer candidate must cut the loss to this share.
     worthwhile: float = 0.7
+    rank_share: float = 1.0  # of the work, that dense effects may take
 
     def allows_dense(self, n_sites: int) -> bool:
         return n_sites**3 * (2 + self.n_derivatives) <= 6 * self.work
 
     def most_effects(self, n_sites: int) -> int:
         """Count the dense effects that the work and the memory allow."""
-        by_work = max(int(np.sqrt(self.work / n_sites)), LINEAR_RANK)
+        by_work = max(int(np.sqrt(self.rank_share * self.work / n_sites)), LINEAR_RANK)
         return min(by_work, _MOST_ENTRIES // n_sites)
 
     def allows(self, outline: Outline) -> bool:
@@ -244,7 +245,7 @@ class Candidates:
         ranks = list(takewhile(lambda rank: 0 < rank <= most, doubled))
         if core == LATENT or not self.is_gaussian:
             return ranks
-        free_work = _FREE_SHARE * budget.work
+        free_work = FREE_SHARE * budget.work
         n_free = sum(len(self.sites) * rank**2 <= free_work for rank in ranks)
         return ranks[max(n_free - 1, 0) :]
 

@@ -28,7 +28,7 @@ from .._solvers.posterior import Posterior
 from .._spatial.maxmin import maxmin_order
 from .._structure.approximation import LATENT, RESPONSE, Approximation
 from .._structure.sites import Sites
-from .candidates import Budget, Candidate, Candidates
+from .candidates import FREE_SHARE, Budget, Candidate, Candidates
 from .leftovers import least_variances, scattered_terms
 from .probes import field_moments, probe_queries, quota_for_queries, sites_of
 
@@ -85,6 +85,7 @@ class Chooser:
     n_neighbors_predict: int
     final_work: int = FINAL_WORK
     inference_excess: float = 0.0  # that counts against the tolerance already
+    is_trial: bool = False  # choose once, cheaply, and probe no predictions
     shared: Approximation | None = None  # a latent one, that another field chose
 
     def refit(
@@ -100,6 +101,8 @@ class Chooser:
             return replace(stage, evaluation=refinement.evaluation), refinement
 
         budget = Budget(ESTIMATION_WORK, len(stage.parameters))
+        if self.is_trial:  # a small sample would afford 1,024 inducing points
+            budget = budget._replace(rank_share=FREE_SHARE)
         if is_large := len(self.first.dataset) > LARGE_ROWS:
             budget = budget._replace(worthwhile=_WORTH_ESTIMATING_ON)
         choice = self._choose(stage.parameters, stage.evaluation, self._target, budget)
@@ -107,7 +110,7 @@ class Chooser:
             stage, polisher, choice = self._polished(fitter, stage, choice, budget)
             evaluated_by = polisher or evaluated_by
         parameters, evaluation = stage.parameters, stage.evaluation
-        if not choice.is_within_target:
+        if not (choice.is_within_target or self.is_trial):
             is_direct = choice.solver.approximation.core == RESPONSE
             if is_large and is_direct and not self.n_inducing:
                 # Queries grow their own sets, which may leave a dearer solver no gain.
@@ -134,7 +137,7 @@ class Chooser:
                 break
             moved = np.abs(polished.parameters.theta - stage.parameters.theta).max()
             stage, solver = polished, choice.solver
-            if solver.is_exact or moved < _SMALL_MOVE:
+            if solver.is_exact or moved < _SMALL_MOVE or self.is_trial:
                 break
             # The choice suited another kernel. If a new one agrees, the estimate stands.
             is_kept = solver is self.first and len(dataset) > LARGE_ROWS
@@ -354,7 +357,7 @@ class Chooser:
         if sites is None or choice.parameters is not parameters:
             sites = sites_of(solver, parameters, evaluation)
         posterior = solver.posterior(parameters, evaluation, sites)
-        if tolerance is None:
+        if tolerance is None or self.is_trial:
             return Refinement(solver, evaluation, posterior, schedule, None)
         leftovers = [] if solver.is_exact else scattered_terms(sites)
         if choice.nearest_excess <= tolerance / 2 and not (

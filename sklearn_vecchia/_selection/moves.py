@@ -26,14 +26,19 @@ Terms = list[sk.Kernel]
 _FEW_COLUMNS = 4
 _LONGER = 8.0
 _NEGLIGIBLE = 1e-6  # of a latent variance: the size of the solvers' nugget
+# Hurdles, in prices of a parameter. Nearest neighbours show all that a local change gains.
+# A wider one need only not spoil them, as a term that imitates the noise does. The last
+# changes are local, and no later trial needs their refined value.
+_LOCAL, _WIDE, _NEVER = 0.5, -0.5, np.inf
 
 
 class Move(NamedTuple):
-    """A change. If it `is_blind`, its start is a mere guess, and others must be tried."""
+    """A change to a kernel's terms."""
 
     name: str
     apply: Callable[[Terms], Terms]
-    is_blind: bool = False
+    is_blind: bool = False  # its start is a mere guess, and others must be tried
+    hurdle: float = -np.inf  # the unrefined gain that earns a refinement
 
 
 def _added(terms: Terms, term: sk.Kernel) -> Terms:
@@ -90,20 +95,24 @@ class Repertoire:
             # The field has shrunk to follow any such scatter, so it must start afresh.
             yield Move("white noise", self._with_white_noise, is_blind)
         is_map = bool(self.places) and numbers == sorted(self.places)
+        # A latent field's unrefined estimate may have had only one step.
+        local, wide = (-np.inf, -np.inf) if self.is_latent else (_LOCAL, _WIDE)
         if is_map:
-            yield Move("rotation", self._rotated)
+            yield Move("rotation", self._rotated, hurdle=local)
         for columns in (self.places, self.times[:1]):
             if columns and len(columns) < len(numbers):
                 name = f"a term for {' and '.join(names[k] for k in columns)}"
                 yield Move(name, partial(self._with_own_term, columns))
         if 0 < len(numbers) <= _FEW_COLUMNS:
-            yield Move("a second scale", self._with_second_scale, is_blind)
+            yield Move("a second scale", self._with_second_scale, hurdle=wide)
         if self.is_latent:  # which has too little evidence for parameters that vary
             return
         if where := self.places or self.times[:1]:
-            yield Move("varying noise", partial(self._with_varying_noise, where))
+            yield Move(
+                "varying noise", partial(self._with_varying_noise, where), hurdle=_NEVER
+            )
         if is_map:
-            yield Move("varying variance and scale", self._nonstationary)
+            yield Move("varying variance and scale", self._nonstationary, hurdle=_NEVER)
 
     def _cycles(self, column: int) -> list[Cycle]:
         dataset = self.dataset

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._compiled.jit import Floats
 from .._covariance.effects import summands
 from .._fitting.stages import Stage
+from .._model.parameters import Parameters
 from .moves import Repertoire
 
 # Another kernel means other neighbours, which alone can change the value by this per row.
@@ -23,7 +25,7 @@ class Trial(NamedTuple):
     name: str
     gain: float
     price: float
-    harm: float = 0.0  # the share by which it raised the loss at unseen stations
+    harm: float = 0.0  # the share by which it raised any loss at unseen stations
 
     @property
     def is_kept(self) -> bool:
@@ -35,40 +37,55 @@ def select_kernel(
     best: Stage,
     n_values: int,
     fit: Callable[[Kernel, bool, float], Stage | None],
-    loss: Callable[[Kernel], float] | None,
+    losses: Callable[[Parameters], Floats] | None,
 ) -> tuple[Kernel, list[Trial]]:
     """Go on from `best` with ``fit(kernel, is_blind, least)``, on `n_values` numbers.
 
-    That gives up on an estimate whose unrefined log-likelihood is below `least`, and
+    That does not refine an estimate whose log-likelihood is below `least`, and
     returns None if it has no log-likelihood that can be compared with that of `best`.
     """
-    trials, least_loss, margin = [], None, _MARGIN * n_values
+    trials, lowest, margin = [], None, _MARGIN * n_values
     for move in repertoire.moves():
         kernel = reduce(operator.add, move.apply(summands(best.kernel)))
         if kernel == best.kernel:
             continue
-        least = best.unrefined_value - margin if move.is_blind else -np.inf
+        least = _unrefined(best) + move.hurdle * price(1, n_values)
         rival = fit(kernel, move.is_blind, least)
         if move.is_blind and _gain(rival, best) < -margin:
             # It contains the best so far, so the search for a start has lost its way.
             rival = fit(kernel, False, -np.inf)
-        n_more = max(
-            (kernel if rival is None else rival.kernel).n_dims - best.kernel.n_dims, 1
-        )
-        price = n_more * np.log(n_values) / 2 + margin
-        trial = Trial(move.name, _gain(rival, best), float(price))
+        n_more = (kernel if rival is None else rival.kernel).n_dims - best.kernel.n_dims
+        trial = Trial(move.name, _gain(rival, best), price(max(n_more, 1), n_values))
         if rival is not None and trial.is_kept:
-            if loss is not None:
-                least_loss = least_loss or loss(best.kernel)
-                rival_loss = loss(rival.kernel)
-                trial = trial._replace(harm=rival_loss / (least_loss + 1e-300) - 1)
-                least_loss = min(least_loss, rival_loss)
+            if losses is not None:
+                lowest = losses(best.parameters) if lowest is None else lowest
+                of_rival = losses(rival.parameters)
+                trial = trial._replace(
+                    harm=float(np.max(of_rival / (lowest + 1e-300))) - 1
+                )
+                lowest = np.fmin(lowest, of_rival) if trial.is_kept else lowest
             best = rival if trial.is_kept else best
         trials.append(trial)
     return best.kernel, trials
 
 
+def price(n_parameters: int, n_values: int) -> float:
+    """Charge as the Bayesian information criterion does, and add the margin."""
+    return float(n_parameters * np.log(n_values) / 2 + _MARGIN * n_values)
+
+
+def _unrefined(stage: Stage) -> float:
+    """Return the log-likelihood under nearest neighbours alone."""
+    is_refined = stage.unrefined_value > -np.inf
+    return stage.unrefined_value if is_refined else stage.evaluation.value
+
+
 def _gain(rival: Stage | None, best: Stage) -> float:
+    """Compare refined values, or unrefined ones if the rival has no other."""
     if rival is None:
         return -np.inf
+    if rival.kernel.n_dims <= best.kernel.n_dims:  # as when a basis stays empty
+        return 0.0
+    if rival.unrefined_value == -np.inf:
+        return float(rival.evaluation.value - _unrefined(best))
     return float(rival.evaluation.value - best.evaluation.value)

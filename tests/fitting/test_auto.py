@@ -8,17 +8,19 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Vecchia, field, noisy_matern, refined
+from helpers import Generalized, Vecchia, field, noisy_matern, refined
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel
+from sklearn.metrics import root_mean_squared_error as rmse
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
 from sklearn_vecchia._estimators.fit import Settings
 from sklearn_vecchia._selection.cycles import find_cycles
 from sklearn_vecchia._selection.moves import Move
 from sklearn_vecchia._selection.search import select_kernel
-from sklearn_vecchia._selection.stations import StationFolds
+from sklearn_vecchia._selection.stations import StationPatches, station_columns
 from sklearn_vecchia.kernels import AnisotropicMatern, Matern, VaryingNoise
 from sklearn_vecchia.metrics import crps
 
@@ -98,34 +100,66 @@ def station_rows(rng, n_stations=40, n_days=12):
 
 
 def test_the_loss_at_unseen_stations_is_that_of_the_exact_regressor(rng):
-    X, kernel = station_rows(rng).to_numpy(), noisy_matern([0.3, 0.3, 4.0])
+    X, kernel = station_rows(rng, 12).to_numpy(), noisy_matern([0.3, 0.3, 4.0])
     gp = Vecchia(kernel, optimizer=None, mean="zero")
     y = gp.sample_y(X)[:, 0]
-    dataset = gp.fit(X, y)._model.data.dataset
-    assert StationFolds.of(dataset, [0, 2], kernel) is None
-    folds = StationFolds.of(dataset, [0, 1], kernel)
-    assert (np.ptp(folds.folds.reshape(40, 12), axis=1) == 0).all()
+    model = gp.fit(X, y)._model
+    assert StationPatches.of(model.data.dataset, [0, 2], kernel) is None
 
     means, stds = np.empty((2, len(y)))
-    for held in folds.folds == np.arange(5)[:, None]:
+    for held in X[:, 0] == np.unique(X[:, 0])[:, None]:
         exact = GaussianProcessRegressor(kernel, optimizer=None).fit(X[~held], y[~held])
         means[held], stds[held] = exact.predict(X[held], return_std=True)
-    loss = folds.loss(kernel, Settings.of(gp).for_trials().predict)
-    assert_allclose(loss, crps(y, means, stds), rtol=0.01)
+    losses = StationPatches.of(model.data.dataset, [0, 1], kernel).losses(
+        model.parameters
+    )
+    assert_allclose(losses, [rmse(y, means), crps(y, means, stds)], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("factor", "expected"), [(1.0, True), (1.5, False)])
+def test_the_loss_of_counts_is_near_that_of_fits_without_each_station(rng):
+    X, kernel = station_rows(rng, 10, 6).to_numpy(), C(0.5) * Matern([0.6, 0.6, 4.0])
+    y = rng.poisson(np.exp(2 + np.sin(3 * X[:, 0] + X[:, 2] / 2)))
+    gp = Generalized(kernel, optimizer=None)
+    means = cross_val_predict(gp, X, y, groups=X[:, 0], cv=LeaveOneGroupOut())
+    model = gp.fit(X, y)._model
+    losses = StationPatches.of(model.data.dataset, [0, 1], kernel).losses(
+        model.parameters
+    )
+    assert_allclose(losses, [rmse(y, means)], rtol=0.05)
+
+
+def test_patches_hold_many_stations_whatever_the_scales(rng):
+    X, kernel = station_rows(rng, 80, 30).to_numpy(), noisy_matern([1e-3, 1e-3, 1e3])
+    gp = Vecchia(kernel, optimizer=None, approximation_tol=None)
+    dataset = gp.fit(X, rng.normal(size=len(X)))._model.data.dataset
+    for patch in StationPatches.of(dataset, [0, 1], kernel).patches:
+        assert np.unique(patch.stations, return_counts=True)[1].tolist() == [10] * 64
+
+
+def test_stations_are_found_in_any_columns_but_not_in_a_design(rng):
+    X = station_rows(rng).to_numpy()
+    assert station_columns(X[:, [2, 0, 1]], [0, 1, 2]) == [1, 2]
+    assert station_columns(rng.integers(0, 12, X.shape) * 1.0, [0, 1, 2]) == []
+    assert station_columns(rng.random(X.shape), [0, 1, 2]) == []
+
+
+@pytest.mark.parametrize(
+    ("factor", "is_named", "expected"),
+    [(1.0, True, True), (1.5, True, False), (1.5, False, False)],
+)
 def test_a_gain_is_refused_if_it_harms_unseen_stations(
-    rng, monkeypatch, factor, expected
+    rng, monkeypatch, factor, is_named, expected
 ):
     X = station_rows(rng)
     y = np.sin(X["day"] / 2 + X["lon"]) + np.repeat(rng.normal(size=40), 12)
     monkeypatch.setattr(
-        StationFolds, "loss", lambda self, kernel, predict: factor**kernel.n_dims
+        StationPatches, "losses", lambda self, parameters: factor ** len(parameters)
     )
-    gp = Vecchia("auto").fit(X, y + rng.normal(0, 0.1, len(X)))
+    y += rng.normal(0, 0.1, len(X))
+    y += 0.5 * rng.normal(size=12)[X["day"].astype(int)]
+    gp = Vecchia("auto").fit(X if is_named else X.to_numpy(), y)
     assert ("a term for lon and lat" in kept(gp)) is expected
-    assert ("CRPS at unseen stations +" in gp.summary()) is not expected
+    assert ("loss at unseen stations +" in gp.summary()) is not expected
 
 
 @pytest.mark.parametrize(("blind_value", "gain"), [(-80.0, 200.0), (-0.5, -0.5)])
