@@ -152,13 +152,11 @@ class Settings:
 
         is_stale = False  # whether the stage's evaluation is another solver's
         if first.approximation.is_low_rank:
-            stage = stages[-1]
-            schedule = NeighborSchedule(self.n_neighbors_predict, tolerance)
-            if refinement := refined_low_rank(first, stage.parameters, schedule):
-                stages[-1] = replace(stage, evaluation=refinement.evaluation)
-                fit = _Fit(stages, first, refinement)
-                return self._challenged(fit, kernel) if is_blind else fit
-            first = FirstSolvers(is_steadied=True)(dataset, stage.kernel, counts[-1])
+            if fit := self._low_rank_fit(_Fit(stages, first, None), kernel, is_blind):
+                return fit
+            first = FirstSolvers(is_steadied=True)(
+                dataset, stages[-1].kernel, counts[-1]
+            )
             is_stale = True
         chooser = Chooser(
             first.on(self.backend) if first.backend != self.backend else first,
@@ -237,15 +235,24 @@ class Settings:
             is_trial=True,
         )
 
-    def _challenged(self, fit: _Fit, kernel: Kernel) -> _Fit:
-        """Try neighbours too, if inducing points alone leave a pattern in the residuals."""
-        stage = fit.stages[-1]
-        assert fit.refinement is not None
+    def _low_rank_fit(self, fit: _Fit, kernel: Kernel, is_blind: bool) -> _Fit | None:
+        """Finish a fit on inducing points alone, if enough of them can be had.
+
+        If they leave a pattern in the residuals, neighbours get a turn too.
+        """
+        stage, first = fit.stages[-1], fit.first
+        schedule = NeighborSchedule(self.n_neighbors_predict, self.tolerance)
+        if (refined := refined_low_rank(first, stage.parameters, schedule)) is None:
+            return None
+        solver, refinement = refined
+        fit = _Fit(
+            [replace(stage, evaluation=refinement.evaluation)], first, refinement
+        )
         if not (
-            stage.n_iter and leaves_structure(fit.refinement.solver, stage.parameters)
+            is_blind and stage.n_iter and leaves_structure(solver, stage.parameters)
         ):
             return fit
-        rival = replace(self, may_be_low_rank=False).fit(fit.first.dataset, kernel)
+        rival = replace(self, may_be_low_rank=False).fit(first.dataset, kernel)
         return max(fit, rival, key=lambda each: each.stages[-1].evaluation.value)
 
     def _structure_of_steps(self, first: Solver, stage: Stage) -> Structure:

@@ -24,8 +24,7 @@ from .._covariance.geometry import has_one_scale
 from .._covariance.lowering import lower
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
-from .._solvers.factory import FEW_COLUMNS
-from .._solvers.interface import Evaluation, Pilot, Solver
+from .._solvers.interface import FEW_COLUMNS, Evaluation, Pilot, Solver
 from .optimiser.alternatives import call_optimizer, lbfgs
 from .optimiser.curvature import WithSecants
 from .optimiser.objective import Objective, Penalty, StoppedError

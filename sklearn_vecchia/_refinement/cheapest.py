@@ -16,9 +16,9 @@ from .._fitting.starts.search import with_inputs_restored
 from .._input.memory import available_memory
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
-from .._solvers.factory import FEW_COLUMNS, FirstSolvers, nugget_of
+from .._solvers.factory import FirstSolvers, nugget_of
 from .._solvers.inference.responses import Responses
-from .._solvers.interface import Evaluation, Solver
+from .._solvers.interface import FEW_COLUMNS, Evaluation, Solver
 from .._spatial.maxmin import maxmin_order
 from .._structure.approximation import LATENT, RESPONSE, Approximation
 from .._structure.repeats import field_sites

@@ -24,8 +24,8 @@ from .._fitting.watching import Watcher
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
-from .._solvers.factory import FEW_COLUMNS, FirstSolvers
-from .._solvers.interface import Solver
+from .._solvers.factory import FirstSolvers
+from .._solvers.interface import FEW_COLUMNS, Solver
 from .._solvers.low_rank.passes import Rows, sample_of
 from .._solvers.low_rank.solver import LowRankSolver
 from .._spatial.search import build_tree, find_nearest
@@ -85,7 +85,7 @@ def estimated_on_subset(fitter: Fitter, starts: list[Floats]) -> list[Floats]:
 
 def refined_low_rank(
     solver: Solver, parameters: Parameters, schedule: NeighborSchedule
-) -> Refinement | None:
+) -> tuple[LowRankSolver, Refinement] | None:
     """Add inducing points until predictions are within the tolerance, if they get there."""
     dataset, tolerance = solver.dataset, schedule.tolerance or 0.0
     fewest = partial(
@@ -109,7 +109,7 @@ def refined_low_rank(
         # A sample can miss a few remote rows, beside which predictions would be far off.
         if max(excess, shares.max()) <= tolerance:
             posterior = final.posterior(parameters, evaluation)
-            return Refinement(final, evaluation, posterior, schedule, excess)
+            return final, Refinement(final, evaluation, posterior, schedule, excess)
         pool = np.r_[rows, np.argsort(-shares, kind="stable")[:_N_WORST]]
         points = covariance.points(dataset.coordinates[pool])
         more = next(pivot_rows(covariance.latent, points, len(rows)), None)
@@ -117,12 +117,11 @@ def refined_low_rank(
     return None
 
 
-def leaves_structure(solver: Solver, parameters: Parameters) -> bool:
+def leaves_structure(solver: LowRankSolver, parameters: Parameters) -> bool:
     """Tell whether nearby residuals agree, as if a finer field had been taken for noise.
 
     Over a patch of independent ones, (sum r)^2 / sum r^2 has mean 1 and variance < 2.
     """
-    assert isinstance(solver, LowRankSolver)
     metric = Metric.of(parameters.kernel, solver.dataset.n_columns).steadied()
     points, largest = metric(solver.dataset.coordinates), max(_PATCH_SIZES)
     count = min(_MOST_PATCHES, len(points) // (2 * largest))

@@ -28,7 +28,7 @@ from .._structure.steps import DEFAULT_STEPS, Steps, Structure
 from .gaussian import GaussianSolver
 from .inference.laplace import LaplaceSolver
 from .inference.propagation import PropagationSolver
-from .interface import Evaluation, Pilot, Solver
+from .interface import FEW_COLUMNS, Evaluation, Pilot, Solver
 from .low_rank.solver import LowRankSolver
 from .parts.cores import Core, LatentCore, ResponseCore
 from .parts.factorised import may_factorise
@@ -55,7 +55,6 @@ _GAUSSIAN_SAMPLE, _OTHER_SAMPLE = (12, 800, 2400), (25, 4000, 30_000)
 # A thinner sample of a million rows started 2,000 units short, which cost two more passes.
 _MOST_THINNING, _LARGEST_SAMPLE = 100, 30_000
 _PATCH_SIZE = 100  # several times a pilot's neighbours
-FEW_COLUMNS = 3  # among which nearest neighbours screen well
 
 
 def solver_for(

@@ -17,6 +17,8 @@ from .._structure.approximation import Approximation
 from .._structure.sites import Sites
 from .posterior import MeanEstimate, Posterior
 
+FEW_COLUMNS = 3  # among which nearest neighbours screen well
+
 
 class Mode(NamedTuple):
     """The centre of the latent values' normal approximation, for other responses."""

@@ -124,8 +124,8 @@ class Outline:
             latent     140 m^2 + d (4 d + 35 m + 1400)  the incomplete factor, and solves
             selection  60 m^2                           done once, for several passes
 
-        The factors fit timed passes over 30,000 sites in the plane, to within a fifth. The
-        incomplete factor counts twice, since it cannot use threads.
+        The factors are from timed passes over 30,000 sites in the plane. The incomplete
+        factor counts twice, since it gains little from threads.
         """
         if self.is_dense:
             return self.n_sites**3 / 6

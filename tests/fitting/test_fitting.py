@@ -333,7 +333,7 @@ def test_the_summary_gives_estimates_and_errors_in_natural_units():
 
 
 def test_progress_is_shown_only_on_request(capsys):
-    X, y = waves(300)
+    X, y = waves(600)  # a dense fit has no ordering
     gp = Vecchia().fit(X, y)
     gp.sample_y(X)
     assert capsys.readouterr() == ("", "")
