@@ -136,15 +136,7 @@ class Fitter:
         long = self.long_start
         with quietly():
             pilot = self.pilot_for(self.dataset, self._kernel_at(long))
-            fitter = replace(
-                self,
-                build=lambda _, kernel, *__: pilot.build(kernel),
-                optimizer="fisher_scoring",
-                max_iter=min(self.max_iter, _PILOT_ITERATIONS),
-                watcher=Watcher(),
-                rough_iterations=None,
-                thinning=pilot.thinning,
-            )
+            fitter = self._on_pilot(pilot)
 
             def maximise(theta: Floats) -> Optimum:
                 stage, solver = fitter.stage(0, [theta])
@@ -155,6 +147,9 @@ class Fitter:
                 self.parameters, sample, n_rows, long, pilot.build, maximise, resolution
             )
             best = search.best_theta(given)
+            if pilot.sharper is not None:
+                stage, _ = self._on_pilot(pilot.sharper).stage(0, [best])
+                best = stage.parameters.theta
         return [best, *(search.with_more_noise(best) if pilot.thinning > 1 else [])]
 
     def stage(
@@ -224,6 +219,17 @@ class Fitter:
     @cached_property
     def _penalty(self) -> Penalty:
         return Penalty.of(self.parameters, self.dataset.coordinates[:1])
+
+    def _on_pilot(self, pilot: Pilot) -> "Fitter":
+        return replace(
+            self,
+            build=lambda _, kernel, *__: pilot.build(kernel),
+            optimizer="fisher_scoring",
+            max_iter=min(self.max_iter, _PILOT_ITERATIONS),
+            watcher=Watcher(),
+            rough_iterations=None,
+            thinning=pilot.thinning,
+        )
 
     def _sample(self) -> Dataset:
         """Draw the rows that starts are taken from."""

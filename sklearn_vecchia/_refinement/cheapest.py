@@ -52,7 +52,7 @@ class CheapestSolvers:
                 return thetas
             # In heavy noise a sample can miss an input, which then has no gradient.
             estimate = fitter.parameters.at(thetas[0])
-            return [with_inputs_restored(estimate, fitter.long_start), *thetas[1:]]
+            return [*with_inputs_restored(estimate, fitter.long_start), *thetas]
 
         return replace(fitter, build=self, starts=starts, builds_by_metric=False)
 

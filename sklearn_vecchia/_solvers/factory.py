@@ -1,6 +1,7 @@
 """Make solvers: from any approximation, for a fit's first stage, and for its pilot."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -52,8 +53,9 @@ _WEIGHED_SHARE, _FEWEST_TO_WEIGH = 0.25, 1000
 _MOST_DENSE_PILOT_ROWS, _MOST_WHOLE_PILOT_ROWS = 256, 3000
 # A pilot takes one row in so many, within bounds. Other responses say less per row.
 _GAUSSIAN_SAMPLE, _OTHER_SAMPLE = (12, 800, 2400), (25, 4000, 30_000)
-# A thinner sample of a million rows started 2,000 units short, which cost two more passes.
-_MOST_THINNING, _LARGEST_SAMPLE = 100, 30_000
+# The search can end thousands of units short of all rows' optimum. On 300,000 rows, that
+# chose the wrong core and took 14 passes. A second sample brings it near for a third of one.
+_SHARPER_THINNING, _LARGEST_SAMPLE = 16, 50_000
 _PATCH_SIZE = 100  # several times a pilot's neighbours
 
 
@@ -260,12 +262,17 @@ class FirstSolvers:
                 lambda kernel: ResponseSolver.build(dataset, kernel, count), 1.0
             )
         step, least, most = _GAUSSIAN_SAMPLE
-        size = int(np.clip(n_rows // step, least, max(most, n_rows // _MOST_THINNING)))
-        size = min(size, _LARGEST_SAMPLE)
+        size = int(np.clip(n_rows // step, least, most))
         sample = Sample.of(dataset, metric, size)
-        return Pilot(
-            lambda kernel: solver_on_sample(sample, kernel, count), sample.weight / size
-        )
+
+        def pilot(size: int, sharper: Pilot | None = None) -> Pilot:
+            build = partial(
+                solver_on_sample, replace(sample, size=size), n_neighbors=count
+            )
+            return Pilot(build, sample.weight / size, sharper)
+
+        larger = min(n_rows // _SHARPER_THINNING, _LARGEST_SAMPLE)
+        return pilot(size, pilot(larger) if larger >= 2 * size else None)
 
 
 def dense_solver(dataset: Dataset, *_: object) -> Solver:

@@ -113,3 +113,4 @@ class Pilot(NamedTuple):
 
     build: Callable[[Kernel], Solver]
     thinning: float  # how many rows each of its own stands for
+    sharper: "Pilot | None" = None  # on which to go on from the best start

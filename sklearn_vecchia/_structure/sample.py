@@ -5,6 +5,7 @@ keeps each row's true neighbours, and so sees structure at every scale in due pr
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -30,7 +31,9 @@ class Sample:
     """Some rows, in order, and the positions among them that are responses."""
 
     dataset: Dataset
-    strata: list[tuple[Integers, float]]  # positions, and how many rows each stands for
+    ends: list[int]  # of the strata, from 0 on
+    shares: Integers  # how many rows each stratum stands for
+    size: int  # the responses wanted
 
     @classmethod
     def of(cls, dataset: Dataset, metric: Metric, size: int) -> Self:
@@ -46,15 +49,20 @@ class Sample:
             rows = np.r_[rows, generator.permutation(np.setdiff1d(patches, rows))]
             ends.append(len(rows))
             shares = np.r_[shares, min(n_rows - count, _MOST_ROWS_FOR_PATCHES)]
-        quotas = np.ceil(size * shares**0.4 / (shares**0.4).sum())
+        return cls(dataset.subset(rows), ends, shares, size)
+
+    @cached_property
+    def strata(self) -> list[tuple[Integers, float]]:
+        """Each stratum's responses, and how many rows one of them stands for."""
+        quotas = np.ceil(self.size * self.shares**0.4 / (self.shares**0.4).sum())
         strata: list[tuple[Integers, float]] = []
         for (start, stop), share, quota in zip(
-            pairwise(ends), shares, quotas, strict=True
+            pairwise(self.ends), self.shares, quotas, strict=True
         ):
             if taken := min(int(quota), stop - start):
                 positions = np.linspace(start, stop - 1, taken).astype(np.int32)
                 strata.append((positions, share / taken))
-        return cls(dataset.subset(rows), strata)
+        return strata
 
     @property
     def weight(self) -> int:

@@ -290,3 +290,13 @@ def test_a_thin_guide_has_about_the_information_of_all_rows():
         for is_thin in (True, False)
     )
     assert_allclose(thin.diagonal(), whole.diagonal(), rtol=0.25)
+
+
+def test_an_input_that_a_subset_misses_comes_back(monkeypatch):
+    monkeypatch.setattr(low_rank, "_SUBSET_ROWS", 4096)
+    rng = np.random.default_rng(8)
+    X = rng.random((12_000, 2))
+    truth = np.sin(4 * X[:, 0]) * np.cos(3 * X[:, 1])
+    gp = Vecchia().fit(X, truth + 3 * rng.normal(size=len(X)))
+    # Without the first input, the error is 0.36.
+    assert np.sqrt(np.mean((gp.predict(X[:500]) - truth[:500]) ** 2)) < 0.15

@@ -45,6 +45,9 @@ _MOST_KEPT = 5  # inputs that a redraw leaves alone
 _SET_SIZE = 0.7  # times the root of the number of inputs
 _DROPPED = 3.0  # leaves an input 1/400 of its part in the squared distance
 _FLAT = 3.0  # beyond the long start, so that the field is all but constant
+_LOST = (
+    7.0  # likewise. With a large variance, daily temperatures had a real scale at 3.1.
+)
 
 
 class Optimum(NamedTuple):
@@ -229,18 +232,21 @@ def with_field_restored(estimate: Parameters, long: Floats) -> list[Floats]:
     Nearest neighbours can miss a weak field in heavy noise. A more exact likelihood sees
     it, but has no gradient where the field is flat.
     """
-    scales, theta = _scale_slots(estimate), with_inputs_restored(estimate, long)
-    return [theta] if scales and (theta != estimate.theta)[scales].all() else []
+    scales, theta = _scale_slots(estimate), estimate.theta.copy()
+    if not scales or (theta - long)[scales].min() < _FLAT:
+        return []
+    theta[scales] = long[scales]
+    return [theta]
 
 
-def with_inputs_restored(estimate: Parameters, long: Floats) -> Floats:
-    """Give the long start's scale to each input along which the field is flat."""
+def with_inputs_restored(estimate: Parameters, long: Floats) -> list[Floats]:
+    """Do as `with_field_restored`, for any inputs that the estimate has dropped."""
     theta = estimate.theta.copy()
-    flat = [
-        slot for slot in _scale_slots(estimate) if theta[slot] - long[slot] >= _FLAT
+    lost = [
+        slot for slot in _scale_slots(estimate) if theta[slot] - long[slot] >= _LOST
     ]
-    theta[flat] = long[flat]
-    return theta
+    theta[lost] = long[lost]
+    return [theta] if lost else []
 
 
 def _scale_slots(parameters: Parameters) -> list[int]:
