@@ -212,13 +212,14 @@ class FirstSolvers:
         """Build the paper's solver, for its structure and its information.
 
         The latent core sees an early site through the later ones around it too, so the
-        guide weighs it more.
+        guide weighs it more. Among many columns, few sites are that near.
         """
         order = self.order if self.structure is None else self.structure.order
         if order is None:
             metric = Metric.of(kernel, sites.n_columns).steadied()
             order = self.steps.order(metric(sites.coordinates))
-        if core == LATENT and len(sites) > _FEWEST_TO_WEIGH:
+        is_crowded = len(sites) > _FEWEST_TO_WEIGH and sites.n_columns <= FEW_COLUMNS
+        if core == LATENT and is_crowded:
             weights = np.maximum(_WEIGHED_SHARE * len(sites) / (invert(order) + 1), 1.0)
             given = 1.0 if sites.weights is None else sites.weights
             sites = replace(sites, weights=given * weights)
