@@ -10,6 +10,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
+from .._covariance.expression import parse, signal_terms
+from .._covariance.geometry import View
 from .._covariance.process import Covariance
 from .._fitting.stages import Fitter
 from .._fitting.starts.search import with_inputs_restored
@@ -31,6 +33,9 @@ from .low_rank import estimated_on_subset, low_rank_solver
 # Of the target, for all but the paper's method. From a pilot's estimate to the final one,
 # the loss of six fields changed by factors of 0.7 to 1.4.
 _MARGIN = 0.5
+# With 7 on the latent core, rows that come in bursts had a std 13% too large between them.
+_FEWER = {RESPONSE: SMALL_COUNTS, LATENT: SMALL_COUNTS[1:]}
+_FEWEST_LATENT_ROWS = 2**15  # below which inducing points cost little, and are closer
 
 
 @dataclass(frozen=True)
@@ -70,8 +75,9 @@ class CheapestSolvers:
             return solver
         candidates = self._candidates(dataset, kernel, count)
         first = replace(first, order=candidates.order)
-        sizes = [*(size for size in SMALL_COUNTS if size < count), count]
-        for core in (RESPONSE, LATENT) if is_gaussian else (LATENT,):
+        cores = [RESPONSE] * is_gaussian + [LATENT] * _may_be_latent(dataset, kernel)
+        for core in cores:
+            sizes = [*(size for size in _FEWER[core] if size < count), count]
             share = 1.0 if core == RESPONSE else candidates.kept_share
             for size in sizes:
                 outline = candidates.outline(core, n_neighbors=size)
@@ -101,6 +107,18 @@ class CheapestSolvers:
             tolerance=self.tolerance,
             backend=self.first.backend,
         )
+
+
+def _may_be_latent(dataset: Dataset, kernel: Kernel) -> bool:
+    """Leave Gaussian rows to the `Chooser` if a term of the kernel may reach far.
+
+    Beside a linear trend, the latent core met the target and still extrapolated 56% worse.
+    """
+    if dataset.family is not None:
+        return True
+    n_terms = len(signal_terms(parse(kernel, dataset.n_columns)))
+    reaches_far = n_terms > 1 or bool(View.of_terms(kernel, dataset.n_columns))
+    return len(dataset) > _FEWEST_LATENT_ROWS and not reaches_far
 
 
 def _as_gaussian(dataset: Dataset, kernel: Kernel) -> Dataset:

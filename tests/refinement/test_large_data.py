@@ -27,12 +27,13 @@ from sklearn.gaussian_process.kernels import (
     WhiteKernel,
 )
 
+from benchmarks import designs
 from sklearn_vecchia._backends import THREADS
 from sklearn_vecchia._estimators import fit
 from sklearn_vecchia._estimators.gaussian import update
 from sklearn_vecchia._model.dataset import Dataset
 from sklearn_vecchia._model.parameters import Parameters
-from sklearn_vecchia._refinement import low_rank
+from sklearn_vecchia._refinement import cheapest, low_rank
 from sklearn_vecchia._solvers.factory import solver_for
 from sklearn_vecchia._solvers.response.solver import ResponseSolver
 from sklearn_vecchia._structure.approximation import Approximation
@@ -45,6 +46,7 @@ SMOOTH = 2.0 * RBF(0.4) + WhiteKernel(0.1)
 @pytest.fixture(autouse=True)
 def _small_data_counts_as_large(monkeypatch):
     monkeypatch.setattr(fit, "LARGE_ROWS", 600)
+    monkeypatch.setattr(cheapest, "_FEWEST_LATENT_ROWS", 600)
     monkeypatch.setattr(low_rank, "_SUBSET_ROWS", 500)
     monkeypatch.setattr(update, "_FEWEST_ROWS", 600)
 
@@ -164,8 +166,8 @@ def test_new_rows_update_the_inducing_values_if_those_explain_them(shift, is_ext
     gp = refined(SMOOTH, mean="linear").fit(X[:1200], y[:1200])
     gp.partial_fit(X[1200:], y[1200:])
     assert (gp._model.n_added == 30) == is_extended
-    designs = [np.c_[np.ones(len(rows)), rows] for rows in (X, queries)]
-    mean, covariance = universal_kriging(SMOOTH, X, y, queries, *designs)
+    means = [np.c_[np.ones(len(rows)), rows] for rows in (X, queries)]
+    mean, covariance = universal_kriging(SMOOTH, X, y, queries, *means)
     ours, std = gp.predict(queries, return_std=True)
     assert_allclose(ours, mean, atol=0.02)
     assert_allclose(std**2, covariance.diagonal(), rtol=0.01)
@@ -277,6 +279,13 @@ def test_heavy_noise_does_not_leak_into_a_latent_fields_variance():
     exact = GaussianProcessRegressor(kernel.k1, alpha=9.0, optimizer=None).fit(X, y - 3)
     std = gp.predict(queries, return_std=True, include_noise=False)[1]
     assert_allclose(std.mean(), exact.predict(queries, True)[1].mean(), rtol=0.05)
+
+
+def test_a_trend_is_not_left_to_the_latent_core():
+    truth = designs.Truth.of(designs.trend_and_wiggle, 2000, 4)
+    gp = refined(truth.kernel, mean="zero").fit(truth.X, truth.Y)
+    moments = gp.predict(truth.queries, return_std=True, include_noise=False)
+    assert truth.scores(*moments, gp.log_marginal_likelihood_value_)[0] < 1.05
 
 
 def test_a_thin_guide_has_about_the_information_of_all_rows():
