@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 
 from .._backends import THREADS, Backend
-from .._covariance.effects import effect_terms
+from .._covariance.effects import Split, effect_terms
 from .._covariance.expression import fixed
 from .._covariance.geometry import Metric
 from .._fitting.intercepts import starts_beside_effects
@@ -263,11 +263,15 @@ class Settings:
         is_chosen_early = (
             self._may_choose_early(first.dataset, stage.kernel) and not is_papers
         )
-        is_chosen_early &= not approximation.effect_terms
+        is_chosen_early &= (
+            approximation.core == LATENT or not approximation.effect_terms
+        )
         if not (is_unordered or is_chosen_early):
             return approximation.structure
         coordinates = first.as_gaussian(stage.parameters, stage.evaluation).coordinates
-        metric = Metric.of(stage.kernel, first.dataset.n_columns).steadied()
+        n_columns = first.dataset.n_columns
+        rest = Split.of(stage.kernel, n_columns, approximation.effect_terms).rest
+        metric = Metric.of(rest, n_columns).steadied()
         order = None if is_unordered else approximation.order
         return self.steps.deferred(partial(metric, coordinates), count, order)
 
@@ -329,16 +333,16 @@ class Settings:
             watcher=self.watcher,
             rough_iterations=rough_iterations if is_rough else None,
         )
-        if terms:
+        if terms and is_gaussian:
             starts = partial(starts_beside_effects, fitter, terms)
-            fitter = replace(fitter, starts=starts) if is_gaussian else fitter
+            fitter = replace(fitter, starts=starts)
         elif self._may_choose_early(dataset, kernel) and build.core == LATENT:
             may_induce = is_gaussian and self.n_inducing is None and not groups
             may_induce &= self.may_be_low_rank
             return CheapestSolvers(build, self.tolerance or 0.0, may_induce).applied_to(
                 fitter
             )
-        elif not is_gaussian and is_small_table(dataset, start):
+        elif not (is_gaussian or terms) and is_small_table(dataset, start):
             return replace(
                 fitter, starts=partial(starts_from_working_responses, fitter)
             )

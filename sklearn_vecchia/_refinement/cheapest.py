@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
+from .._covariance.effects import Split
 from .._covariance.expression import parse, signal_terms
 from .._covariance.geometry import View
 from .._covariance.process import Covariance
@@ -73,7 +74,8 @@ class CheapestSolvers:
             solver := low_rank_solver(dataset, kernel, self.tolerance, first.backend)
         ):
             return solver
-        candidates = self._candidates(dataset, kernel, count)
+        rest = Split.of(kernel, dataset.n_columns, first.effect_terms).rest
+        candidates = self._candidates(dataset, rest, count)
         first = replace(first, order=candidates.order)
         cores = [RESPONSE] * is_gaussian + [LATENT] * _may_be_latent(dataset, kernel)
         for core in cores:

@@ -38,7 +38,7 @@ from sklearn_vecchia._solvers.factory import solver_for
 from sklearn_vecchia._solvers.response.solver import ResponseSolver
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia.diagnostics import leave_one_out
-from sklearn_vecchia.kernels import Matern
+from sklearn_vecchia.kernels import Categorical, Columns, Matern
 
 SMOOTH = 2.0 * RBF(0.4) + WhiteKernel(0.1)
 
@@ -202,15 +202,21 @@ def test_fewer_neighbours_serve_where_they_meet_the_tolerance(kernel, core):
         )
 
 
-def test_labels_take_fewer_neighbours_too(rng):
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_labels_take_fewer_neighbours_too(has_groups, rng):
     kernel = 2.0 * Matern(0.1, nu=1.5)
     X, latent, queries = field(1500, kernel, n_queries=100)
+    if has_groups:
+        X, queries = (np.c_[rows, np.arange(len(rows)) % 9] for rows in (X, queries))
+        latent = latent + np.sin(X[:, 2])
+        kernel = Columns(kernel, [0, 1]) + 0.5 * Columns(Categorical(), 2)
     y = rng.random(len(X)) < expit(latent - 3)
     few, many = (
         Classifier(kernel, optimizer=None, n_neighbors=count).fit(X, y)
         for count in (30, 60)
     )
     assert few._model.approximation.structure.width < 30
+    assert pickle.loads(pickle.dumps(few)).neighbors_.shape == (1500, 30)
     (ours, _), (mean, variances) = (
         gp.latent_mean_and_variance(queries) for gp in (few, many)
     )
