@@ -32,7 +32,7 @@ from .choose import target_loss
 from .low_rank import estimated_on_subset, low_rank_solver
 
 # Of the target, for all but the paper's method. From a pilot's estimate to the final one,
-# the loss of six fields changed by factors of 0.7 to 1.4.
+# the loss of simulated fields changed by factors of 0.6 to 2.3.
 _MARGIN = 0.5
 # With 7 on the latent core, rows that come in bursts had a std 13% too large between them.
 _FEWER = {RESPONSE: SMALL_COUNTS, LATENT: SMALL_COUNTS[1:]}
