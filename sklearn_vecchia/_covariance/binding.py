@@ -103,6 +103,35 @@ def with_domains(kernel: sk.Kernel, coordinates: Floats) -> sk.Kernel:
     return with_leaves(kernel, list(range(coordinates.shape[1])), change)
 
 
+def with_levels(
+    kernel: sk.Kernel, coordinates: Floats, titles: list[str], is_text: list[bool]
+) -> sk.Kernel:
+    """Give each `Coregion` the levels of its column, or check those that it has."""
+
+    def change(leaf: sk.Kernel, columns: list[int]) -> sk.Kernel:
+        if type(leaf) is not ours.Coregion:
+            return leaf
+        values, (column, *others) = coordinates[:, columns], columns
+        levels = np.unique(values)
+        if leaf.levels is not None and not is_text[column]:
+            levels = np.ravel(leaf.levels)
+        if not others:
+            leaf = leaf._sized(len(levels), titles[column]).set_params(levels=levels)
+        leaf.diag(values)  # which refuses further columns, and other levels
+        return leaf
+
+    return with_leaves(kernel, list(range(coordinates.shape[1])), change)
+
+
+def closed_levels(kernel: sk.Kernel, n_columns: int) -> dict[int, Floats]:
+    """Find the columns that may hold no new level, with those that they have."""
+    return {
+        leaf.columns[0]: leaf.kernel._levels()
+        for leaf in leaves(parse(kernel, n_columns))
+        if leaf.is_a(ours.Coregion)
+    }
+
+
 class ColumnsRead(NamedTuple):
     """The columns that a kernel's leaves read, by what they do with them."""
 
@@ -116,7 +145,7 @@ def columns_read(kernel: sk.Kernel, n_columns: int) -> ColumnsRead:
     read = ColumnsRead(set(), set(), set())
     for leaf in leaves(parse(kernel, n_columns)):
         package = type(leaf.kernel).__module__.partition(".")[0]
-        if leaf.is_a(ours.Categorical):
+        if leaf.is_a(ours.Categorical, ours.Coregion):
             read.compared.update(leaf.columns)
         elif package not in ("sklearn", "sklearn_vecchia"):
             read.opaque.update(leaf.columns)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
 from ..kernels import Categorical, VaryingNoise
 from ..kernels._geometry import Geometry, unit_sphere
-from .expression import Leaf, Node, has_noise, leaves, parse, signal_terms
+from .expression import COREGIONS, Leaf, Node, has_noise, leaves, parse, signal_terms
 
 # (column,) is that column; (longitude, latitude, k) is axis k of the unit sphere.
 Feature: TypeAlias = tuple[int, ...]
@@ -20,6 +21,7 @@ _FARTHEST = 1e100  # the most that the steps accept
 # Roughly a change of a quarter in the ratio of two length scales.
 _TOLERATED_DISTORTION = 0.08
 _FAINT = 1e-3
+_TIEBREAK = 1e-7  # in length scales: below any spacing, and above rounding
 _FEW_AXES = 3  # among more, which points are nearest matters less
 
 
@@ -43,12 +45,23 @@ def embed(coordinates: Floats, features: list[Feature]) -> Floats:
     return np.ascontiguousarray(points)
 
 
+def row_hashes(points: Floats) -> NDArray[np.uint64]:
+    """Scramble each row into 64 bits."""
+    hashes = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        hashes ^= (column + 0.0).view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+    return hashes
+
+
 def has_one_scale(root: Node) -> bool:
     """Tell whether hyperparameters can only stretch the metric evenly."""
     geometries = [
         leaf.geometry()
         for leaf in leaves(root)
-        if features_of(leaf, None) and not leaf.is_a(Categorical, VaryingNoise)
+        if features_of(leaf, None)
+        and not leaf.is_a(Categorical, VaryingNoise, *COREGIONS)
     ]
     if len(geometries) != 1 or geometries[0] is None:
         return False
@@ -71,11 +84,15 @@ class Metric:
 
     Each feature is divided by the shortest length scale that any leaf gives it, and
     rotated leaves add axes of their own. If no leaf has a scale, columns stay as they are.
+
+    The levels of a `Coregion` share one space, so that each finds the others' rows. A faint
+    axis of scrambled values then breaks their ties, or an order would take them by turns.
     """
 
     features: list[Feature]
     scales: Floats
     rotated: list[tuple[list[int], Geometry]]
+    mixed: tuple[int, ...] = ()  # the columns of such levels
 
     @classmethod
     def of(cls, kernel: sk.Kernel, n_columns: int) -> Self:
@@ -105,7 +122,10 @@ class Metric:
                 if not leaf.is_a(Categorical) or apart.issuperset(leaf.columns)
             ]
             owners = others if any(leaf.geometry() for leaf in others) else owners
-        return cls.of_leaves(owners, range(n_columns))
+        mixed = {leaf.columns[0] for leaf in owners if leaf.is_a(*COREGIONS)}
+        return replace(
+            cls.of_leaves(owners, range(n_columns)), mixed=tuple(sorted(mixed))
+        )
 
     @classmethod
     def of_leaves(cls, owners: list[Leaf], default_columns: Iterable[int]) -> Self:
@@ -116,7 +136,7 @@ class Metric:
             geometry = leaf.geometry()
             features = features_of(leaf, geometry)
             if geometry is None:
-                if not leaf.is_a(sk.DotProduct, VaryingNoise):
+                if not leaf.is_a(sk.DotProduct, VaryingNoise, *COREGIONS):
                     unscaled.update(features)
             elif geometry.rotation is not None:
                 rotated.append((leaf.columns, geometry))
@@ -160,6 +180,9 @@ class Metric:
                     for columns, space in self.rotated
                 ]
                 points = np.hstack([*turned, points])
+        if self.mixed:
+            hashes = row_hashes(coordinates[:, [*sorted(self.columns), *self.mixed]])
+            points = np.column_stack([points, hashes * (_TIEBREAK / 2.0**64)])
         return points.clip(-_FARTHEST, _FARTHEST, out=points)
 
 
@@ -170,6 +193,16 @@ class View:
     metric: Metric
     cycles: list[tuple[int, float, float]]  # column, period and length scale
     tiebreak: Metric | None = None
+
+    @classmethod
+    def of_kernel(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:
+        """List the terms' views, and one in which a `Coregion`'s level sees its own rows."""
+        whole, views = Metric.of(kernel, n_columns), cls.of_terms(kernel, n_columns)
+        if not whole.mixed:
+            return views
+        features = [*whole.features, *((column,) for column in whole.mixed)]
+        scales = np.r_[whole.scales, [_BETWEEN_GROUPS] * len(whole.mixed)]
+        return [*views, cls(Metric(features, scales, whole.rotated), [])]
 
     @classmethod
     def of_terms(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:

@@ -370,9 +370,9 @@ class _Builder:
         self._project(leaf, warp.relative, is_centered=True)
         self._project(leaf, warp.absolute, is_centered=False)
         self.n_axes += warp.n_scratch_axes
-        if not is_noise:
+        if leaf.is_a(ours.Gneiting, ours.NonstationaryMatern):
             self._add_family(leaf, fields)
-        self._add_forms(leaf, warp.derivatives, N_SOURCES, fields)
+        self._add_forms(leaf, warp.derivatives, warp.n_sources, fields)
         self._step(warp.operation, target, **fields)
 
     def _add_family(self, leaf: Leaf, fields: dict[str, Any]) -> str:

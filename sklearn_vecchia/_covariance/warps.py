@@ -7,13 +7,14 @@ import numpy as np
 from .. import kernels as ours
 from .._compiled.covariance import program as machine
 from .._compiled.covariance import warped
-from .._compiled.covariance.program import DIFFERENCE, SUM
+from .._compiled.covariance.program import DIFFERENCE, PRODUCTS, SUM
 from .._compiled.jit import Floats
 from ..kernels._basis import Varying
+from ..kernels._coregion import Mixture
 from ..kernels._geometry import Form, positive_numbers
-from .expression import Leaf
+from .expression import COREGIONS, Leaf
 
-WARPED = (ours.Gneiting, ours.NonstationaryMatern, ours.VaryingNoise)
+WARPED = (ours.Gneiting, ours.NonstationaryMatern, ours.VaryingNoise, *COREGIONS)
 _ALONE: Form = (0, 0, 0)
 # One element's derivative, as the coefficients of sources times forms.
 Element = dict[tuple[int, Form], float]
@@ -30,12 +31,15 @@ class Warp(NamedTuple):
     numbers: Floats
     derivatives: dict[str, list[Element]]
     amplitude: float = 1.0
+    n_sources: int = warped.N_SOURCES
 
 
 def warp_of(leaf: Leaf) -> Warp:
     """Translate a leaf of one of the `WARPED` classes."""
     if leaf.is_a(ours.Gneiting):
         return _gneiting(leaf)
+    if leaf.is_a(*COREGIONS):
+        return _coregion(leaf)
     return _noise(leaf) if leaf.is_a(ours.VaryingNoise) else _nonstationary(leaf)
 
 
@@ -122,6 +126,30 @@ def _noise(leaf: Leaf) -> Warp:
         _numbers(leaf.kernel, n_axes),
         derivatives,
         level,
+    )
+
+
+def _coregion(leaf: Leaf) -> Warp:
+    kernel, n_levels = leaf.kernel, leaf.kernel._size
+    levels = np.full(n_levels, np.nan) if leaf.is_a(Mixture) else kernel._levels()
+
+    def element(change: Floats) -> Element:
+        halved = np.tril(change) - np.diag(change.diagonal()) / 2
+        return {
+            (warped.BY_ENTRY, (1 + row, 1 + column, PRODUCTS)): halved[row, column]
+            for row, column in np.argwhere(halved).tolist()
+        }
+
+    changes = kernel._changes() if leaf.slots else {}
+    return Warp(
+        machine.COREGION,
+        n_levels,
+        np.empty((len(leaf.columns), 0)),
+        np.eye(len(leaf.columns), 1 + n_levels),
+        n_levels,
+        np.concatenate([kernel.covariance, levels], axis=None),
+        {name: list(map(element, listed)) for name, listed in changes.items()},
+        n_sources=1,
     )
 
 

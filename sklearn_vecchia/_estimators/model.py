@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, Backend
 from .._compiled.jit import Floats, Integers
-from .._covariance.binding import columns_read
+from .._covariance.binding import closed_levels, columns_read
 from .._covariance.effects import Split
 from .._covariance.process import Covariance
 from .._fitting.optimiser import observed_information
@@ -112,7 +112,11 @@ class Model:
         seen = data.roles.seen(data.X.shape[1])
         groups = {seen[at] for at in columns_read(self.kernel, len(seen)).compared}
         reach = Reach.of(data.coverage, self.kernel, data.names, data.table.kinds)
-        return QueryReader(data.names, data.kinds, groups, data.coverage, reach)
+        closed = {
+            seen[at]: levels
+            for at, levels in closed_levels(self.kernel, len(seen)).items()
+        }
+        return QueryReader(data.names, data.kinds, groups, data.coverage, reach, closed)
 
     @cached_property
     def dataset(self) -> Dataset:

@@ -146,7 +146,9 @@ def _first_sets(
     if schedule.tolerance is None or not neighbors.size:
         return neighbors, is_trusted
     is_surrounded = distances[:, 0] <= _SURROUNDED * distances[:, -1]
-    is_trusted |= schedule.is_screened & is_surrounded
+    # The nearest points may hold none of a scarce target's own.
+    are_alike = not neighborhoods.covariance.metric.mixed
+    is_trusted |= (schedule.is_screened and are_alike) & is_surrounded
     if schedule.starts_nearest:
         return neighbors, is_trusted
 

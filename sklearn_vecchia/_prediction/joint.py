@@ -179,7 +179,7 @@ class _Chain:
             lateness = np.minimum(np.arange(len(nugget)) / _FLOOR_POSITION, 1) ** 2
             floors += _FLOOR_SHARE * np.quantile(moments.field, 0.1) * lateness
             excess = excess_of(moments.field.sum(), moments.limits.sum())
-            views = View.of_terms(covariance.kernel, coordinates.shape[1])
+            views = View.of_kernel(covariance.kernel, coordinates.shape[1])
         search = CandidateSearch.of(coordinates, queries.scaled, views)
         return cls(queries, search, data, posterior, schedule, floors, excess)
 

@@ -7,7 +7,7 @@ from .._backends import Backend
 from .._backends.settings import quietly
 from .._compiled.jit import Floats
 from .._covariance.effects import Split
-from .._covariance.expression import leaves, parse
+from .._covariance.expression import COREGIONS, leaves, parse
 from .._covariance.process import Covariance
 from .._covariance.workspace import report_jitter
 from .._model.parameters import Parameters
@@ -37,7 +37,7 @@ def probe_queries(sites: Sites, kernel: Kernel) -> Floats:
     others = np.maximum(sites.earlier(positions, 1, None)[:, 0], 0)
     steps = (sites.coordinates[others] - sites.coordinates[positions]) / 2
     for leaf in leaves(parse(kernel, steps.shape[1])):
-        if leaf.is_a(Categorical):  # between two codes lies an unseen group
+        if leaf.is_a(Categorical, *COREGIONS):  # between two codes lies an unseen group
             steps[:, leaf.columns] = 0.0
     if all(len(item) == 1 for item in latent.features):  # a latitude has its limits
         steps[::3] *= -1

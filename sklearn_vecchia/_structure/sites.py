@@ -60,7 +60,7 @@ class Sites:
             search = known[1].extended(coordinates, scaled)
         else:
             n_columns = coordinates.shape[1]
-            views = View.of_terms(covariance.kernel, n_columns) if is_ordered else []
+            views = View.of_kernel(covariance.kernel, n_columns) if is_ordered else []
             search = CandidateSearch.of(coordinates, scaled, views)
         return cls(
             covariance,

@@ -1,6 +1,7 @@
 """Kernels that scikit-learn lacks. All work in its exact regressor too."""
 
 from ._categorical import Categorical
+from ._coregion import Coregion
 from ._gneiting import Gneiting
 from ._matern import AnisotropicMatern, Matern, SpaceTimeMatern
 from ._selection import Columns
@@ -10,6 +11,7 @@ __all__ = [
     "AnisotropicMatern",
     "Categorical",
     "Columns",
+    "Coregion",
     "Gneiting",
     "Matern",
     "NonstationaryMatern",

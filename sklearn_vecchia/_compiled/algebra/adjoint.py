@@ -8,7 +8,7 @@ pairs serves every direction, and none needs a solve of its own.
 
 from numba import types
 
-from ..covariance.program import SUM, Program
+from ..covariance.program import PRODUCTS, SUM, Program
 from ..jit import Floats, Integers, entry_point, subroutine
 from ..vectors.emitter import LANES, VECTOR, Buffer, Value, emitted, repeat
 from ..vectors.operations import (
@@ -76,6 +76,25 @@ def _sum_of_ends(
     return repeat(column + LANES, [total], add_row)[0]
 
 
+@emitted(VECTOR)
+def _sum_of_products(
+    weights: Buffer, left: Buffer, right: Buffer, column: Value, total: Value
+) -> Value:
+    """Add one panel's weights, times one axis at the column and the other at the row."""
+    start = triangle_size(column)
+
+    def add_rows(index: Value, totals: list[Value]) -> list[Value]:
+        rows = [index * 2 + k for k in range(2) for _ in range(2)]
+        return [
+            weights.vector(start + row * LANES).multiply_add(axis.scalar(row), partial)
+            for row, axis, partial in zip(rows, [left, right] * 2, totals, strict=True)
+        ]
+
+    sums = repeat((column + LANES) >> 1, [zeros(column)] * 4, add_rows)
+    total = (sums[0] + sums[2]).multiply_add(right.vector(column), total)
+    return (sums[1] + sums[3]).multiply_add(left.vector(column), total)
+
+
 @emitted(types.UniTuple(VECTOR, LANES))
 def _transposed_negative(tile: Tile) -> Tile:
     return [-row for row in transpose(tile)]
@@ -94,7 +113,10 @@ def add_changes(
             for offset in range(0, length, LANES):
                 store(values, offset, load(values, offset) * load(weights, offset))
             weighted_plane = plane
-        if count <= 0:
+        if count == PRODUCTS:
+            for column in range(0, size, LANES):
+                total = _sum_of_products(values, axes[left], axes[right], column, total)
+        elif count <= 0:
             sign = 0.0 if count == 0 else 1.0 if count == SUM else -1.0
             for column in range(0, size, LANES):
                 total = _sum_of_ends(values, axes[left], column, sign, total)

@@ -34,9 +34,10 @@ from .families import (
 
 STATIONARY, DOT_PRODUCT, CONSTANT, WHITE, SUPPLIED, ADD, MULTIPLY, POWER = range(8)
 # These are compiled apart, in `warped.py`, since few kernels need them.
-GNEITING, NONSTATIONARY, VARYING_NOISE = range(8, 11)
+GNEITING, NONSTATIONARY, VARYING_NOISE, COREGION = range(8, 12)
 # The counts that mark a form as the sum, or the difference, of one axis at two points.
 SUM, DIFFERENCE = -1, -2
+PRODUCTS = -3  # and as a_i b_j + b_i a_j, for two axes at the points i and j
 UNUSED = -1
 
 STEP = np.dtype(

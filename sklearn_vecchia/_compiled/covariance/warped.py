@@ -1,6 +1,6 @@
-"""Leaves that rescale a Matérn's distance and height from pair to pair, and varying noise.
+"""Leaves that rescale a Matérn from pair to pair, varying noise, and coregionalisation.
 
-Each writes its value, and five *sources* after it: planes that, times a form, are its
+Each writes its value, and up to five *sources* after it: planes that, times a form, are its
 derivatives. An adjoint keeps the sources; otherwise every derivative is written out.
 """
 
@@ -23,9 +23,11 @@ from ..vectors.operations import (
 from ..vectors.triangles import entry, triangle_size
 from .families import correlate_with_derivatives
 from .program import (
+    COREGION,
     DIFFERENCE,
     GNEITING,
     NONSTATIONARY,
+    PRODUCTS,
     SUM,
     UNUSED,
     Program,
@@ -35,6 +37,7 @@ from .program import (
 
 N_SOURCES = 5
 SLOPE, BY_NU = 0, 4
+BY_ENTRY = 0
 BY_TIME, BY_ALPHA, BY_INTERACTION = 1, 2, 3
 BY_LEVEL, BY_BOTH_SCALES, BY_SCALE_GAP = 1, 2, 3
 
@@ -234,6 +237,39 @@ def _fill_noise(
         sources[BY_LEVEL, entry(member, member)] = level / 2
 
 
+@subroutine
+def _fill_coregion(
+    program: Program,
+    step: Any,
+    size: int,
+    axes: Floats,
+    values: Floats,
+    sources: Floats,
+) -> None:
+    """Compute w_i' B w_j. The axes are the level, the weights w, and the products B w.
+
+    The numbers are B and then the levels, which are NaN if the weights are given.
+    """
+    n_levels, matrix = step.n_axes, program.numbers[step.first_number :]
+    levels, weights, products = matrix[n_levels**2 :], axes[1:], axes[1 + n_levels :]
+    for index in range(n_levels):
+        for member in range(size):
+            weights[index, member] += axes[0, member] == levels[index]
+    for index in range(n_levels):
+        for member in range(0, size, LANES):
+            total = broadcast(0.0)
+            for other in range(n_levels):
+                total += load(weights[other], member) * matrix[index * n_levels + other]
+            store(products[index], member, total * step.amplitude)
+    for column in range(0, size, LANES):
+        for row in range(column + LANES):
+            total = broadcast(0.0)
+            for index in range(n_levels):
+                total += load(products[index], column) * weights[index, row]
+            store(values, entry(row, column), total)
+    fill_constant(step.amplitude, size, sources[BY_ENTRY])
+
+
 @emitted(VECTOR)
 def _gap(across: Value, own: Value, count: Value) -> Value:
     return (across + own).where(count.equals(SUM), across - own)
@@ -251,6 +287,9 @@ def _fill_derivative(
                 factor = _gap(
                     load(axes[left], column), load_repeated(axes[left], row), count
                 )
+            if count == PRODUCTS:
+                factor = load(axes[left], column) * axes[right, row]
+                factor += load(axes[right], column) * axes[left, row]
             for axis in range(count):
                 first, second = axes[left + axis], axes[right + axis]
                 factor += (load(first, column) - first[row]) * (
@@ -272,6 +311,8 @@ def fill_warped(
         _fill_gneiting(program, step, size, axes, values, sources)
     elif step.operation == NONSTATIONARY:
         _fill_nonstationary(program, step, size, axes, values, sources)
+    elif step.operation == COREGION:
+        _fill_coregion(program, step, size, axes, values, sources)
     else:
         _fill_noise(program, step, size, axes, values, sources)
     if not is_kept:

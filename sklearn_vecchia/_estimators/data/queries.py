@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..._compiled.jit import Floats
 from ..._input.caller import warn_caller
 from ..._input.suspicions import warn_of_changed_kind
@@ -38,6 +40,7 @@ class QueryReader:
     groups: set[int]  # the columns that the kernel compares
     coverage: Coverage
     reach: Reach
+    closed: dict[int, Floats]  # the levels of columns that may have no new one
 
     def queries(self, X: Any) -> Floats:
         """Read rows to predict at, and warn of those that the model cannot answer."""
@@ -56,7 +59,19 @@ class QueryReader:
 
     def table(self, X: Any) -> Table:
         """Give labels their codes from training, and list any new levels after the old."""
-        table = self.as_given(X)
+        table = self._recoded(self.as_given(X))
+        for column, levels in self.closed.items():
+            values, kind = table.values[:, column], table.kinds[column]
+            if len(new := values[~np.isin(values, levels)]):
+                level = kind[int(new[0])] if isinstance(kind, tuple) else new[0].item()
+                raise ValueError(
+                    f"{table.titles[column]} has the level {level!r}, which fit did not "
+                    "see, so Coregion has no covariance for it. Fit again with rows of "
+                    "that level."
+                )
+        return table
+
+    def _recoded(self, table: Table) -> Table:
         if self.kinds is None or table.kinds == self.kinds:
             return table
         values, kinds = table.values.copy(), list(self.kinds)

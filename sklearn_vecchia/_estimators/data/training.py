@@ -304,7 +304,13 @@ def bound_kernel(
             suspicions.warn_of_latitude_first(names[longitude], names[latitude])
         column = seen[latitude]
         require_latitudes(table.values[:, column], table.titles[column])
-    return binding.with_domains(kernel, roles.coordinates(table.values))
+    coordinates, titles = (
+        roles.coordinates(table.values),
+        [table.titles[k] for k in seen],
+    )
+    is_text = [isinstance(table.kinds[k], tuple) for k in seen]
+    kernel = binding.with_levels(kernel, coordinates, titles, is_text)
+    return binding.with_domains(kernel, coordinates)
 
 
 def _warn_of_misreadings(

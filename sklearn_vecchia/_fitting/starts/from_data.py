@@ -1,12 +1,13 @@
 """Kernels and starting values that follow the data's units."""
 
-from itertools import chain
+from collections.abc import Sequence
 
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from ..._compiled.jit import Floats
 from ..._covariance.expression import (
+    COREGIONS,
     Leaf,
     Node,
     Product,
@@ -158,19 +159,20 @@ def _set_scales(theta: Floats, leaf: Leaf, dataset: Dataset, share: float) -> No
 def _set_variance(theta: Floats, term: Node, dataset: Dataset, variance: float) -> None:
     """Scale one free level of a term, so that the term has about this variance."""
     level = 1.0
-    slots: list[int] = []
+    slots: list[Sequence[int]] = []  # each can scale the term
     for factor in parts(term, Product):
         if isinstance(factor, Leaf):
             level *= np.mean(factor.kernel.diag(dataset.coordinates[:, factor.columns]))
             if factor.is_a(sk.ConstantKernel, sk.WhiteKernel):
-                slots += chain(*factor.slots.values())
-            elif factor.is_a(VaryingNoise):
-                slots += factor.slots.get("noise_level", [])
+                slots += factor.slots.values()
+            elif factor.is_a(VaryingNoise, *COREGIONS):
+                names = factor.slots.keys() & {"noise_level", "variance"}
+                slots += [factor.slots[name] for name in names]
         else:
             for part in factor.parts:
                 _set_variance(theta, part, dataset, 1.0)
     if slots and level > 0:
-        theta[slots[0]] += np.log(variance / level)
+        theta[list(slots[0])] += np.log(variance / level)
 
 
 def start_within_bounds(parameters: Parameters) -> Floats:
