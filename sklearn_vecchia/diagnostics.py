@@ -26,6 +26,7 @@ from ._estimators.data.reading import read_by_use
 from ._estimators.data.roles import ColumnRoles
 from ._estimators.data.training import TrainingData, bound_kernel
 from ._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
+from ._estimators.targets.data import StackedData
 from ._estimators.wrappers import Unwrapped
 from ._fitting.starts import prior_kernel
 from ._input.arrays import read_per_row
@@ -48,6 +49,10 @@ __all__ = [
 ]
 
 _MOST_DENSE_ROWS = 10_000
+_NOT_FOR_STACKED = (
+    "This studies the paper's method on rows of X, but correlated or missing targets are "
+    "approximated value by value. Use excess_error, or study one target alone."
+)
 _ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
 
 
@@ -68,7 +73,8 @@ def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
     -------
     mean : ndarray of shape (n_samples,), or with a column per target or class
         In the order and the units of `y`, without rows that `fit` dropped. A classifier
-        gives the probability of the second of two classes, or of each of more.
+        gives the probability of the second of two classes, or of each of more. A missing
+        target is NaN, and a correlated one is given the other targets of its row.
     std : ndarray of the same shape
         That of the row's own response, so with its weight, its exposure and its known
         noise. A classifier gives that of the probability.
@@ -115,6 +121,7 @@ def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     excess : ndarray of shape (n_queries,)
         0 is as good as the exact model, and 1 is twice its error. With more than two
         classes, it is the largest among the fields; pass one of `estimators_` for each.
+        With correlated or missing targets, it is the largest among those.
 
     Examples
     --------
@@ -137,12 +144,13 @@ def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
 
 def _excess_of_field(field: BaseVecchia, queries: Floats) -> Floats:
     model = field._fitted_model()
-    coordinates = model.data.roles.coordinates(queries)
+    coordinates = np.vstack(model.data.query_coordinates(queries))
     with field._running() as backend:
         approximate, exact = model.errors(
             coordinates, field.n_neighbors_predict, backend, effort=4
         )
-    return np.sqrt((approximate + 1e-300) / (exact + 1e-300)) - 1
+    excess = np.sqrt((approximate + 1e-300) / (exact + 1e-300)) - 1
+    return excess.reshape(-1, len(queries)).max(axis=0)
 
 
 @validate_params(
@@ -320,6 +328,8 @@ class _Study:
         structure = weights = None
         if X is None or estimator.__sklearn_is_fitted__():
             model = estimator._fitted_model()
+            if isinstance(model.data, StackedData):
+                raise ValueError(_NOT_FOR_STACKED)
             rows = model.data.X if X is None else estimator._table(X).values
             kernel, noise = model.kernel, model.data.noise
             roles = model.data.roles.without_mean()
@@ -330,6 +340,8 @@ class _Study:
                     "The estimator has a noise variance or weight per training row, so X "
                     "must be its training rows."
                 )
+        elif estimator.targets == "correlated":
+            raise ValueError(_NOT_FOR_STACKED)
         else:
             rows, names, _ = table = read_by_use(estimator, X)
             noise = read_per_row(estimator.alpha, len(rows), "alpha")

@@ -1,7 +1,9 @@
 """Bind a user's kernel to a table: its names, its text and its extent."""
 
 import copy
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from numbers import Integral
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from .. import kernels as ours
 from .._compiled.jit import Floats
 from .._input.tables.choice import column_positions, measured_columns
 from ..kernels._basis import Varying
+from .effects import factors, summands
 from .expression import leaves, parse
 
 
@@ -86,6 +89,43 @@ def confined(kernel: sk.Kernel, n_columns: int) -> sk.Kernel:
     elif not isinstance(kernel, sk.ConstantKernel | sk.WhiteKernel):
         return ours.Columns(kernel, list(range(n_columns)))
     return result
+
+
+def split_targets(term: sk.Kernel) -> tuple[ours.Coregion | None, sk.Kernel]:
+    """Take out of a term the `Coregion` that reads no column, and so is between targets."""
+    between = [factor for factor in factors(term) if type(factor) is ours.Coregion]
+    if not between:
+        return None, term
+    if len(between) > 1:
+        raise ValueError(
+            f"A term may have one Coregion between targets, but has {term}."
+        )
+    others = [factor for factor in factors(term) if factor is not between[0]]
+    return between[0], reduce(operator.mul, others or [sk.ConstantKernel(1.0, "fixed")])
+
+
+def has_targets(kernel: object) -> bool:
+    """Tell whether any term has such a `Coregion`."""
+    return any(split_targets(term)[0] is not None for term in summands(kernel))
+
+
+def without_targets(kernel: sk.Kernel) -> sk.Kernel:
+    """Keep of each term what reads the columns of X."""
+    if not has_targets(kernel):
+        return kernel
+    return reduce(operator.add, [split_targets(term)[1] for term in summands(kernel)])
+
+
+def with_targets_of(original: object, kernel: sk.Kernel) -> sk.Kernel:
+    """Undo `without_targets`, for a kernel that has since been bound to columns."""
+    if not has_targets(original):
+        return kernel
+    matrices = [split_targets(term)[0] for term in summands(original)]
+    terms = [
+        term if between is None else between * term
+        for between, term in zip(matrices, summands(kernel), strict=True)
+    ]
+    return reduce(operator.add, terms)
 
 
 def with_domains(kernel: sk.Kernel, coordinates: Floats) -> sk.Kernel:

@@ -75,6 +75,13 @@ def summands(kernel: sk.Kernel) -> list[sk.Kernel]:
     return [kernel]
 
 
+def factors(kernel: sk.Kernel) -> list[sk.Kernel]:
+    """List the factors of a kernel's outermost products."""
+    if type(kernel) is sk.Product:
+        return factors(kernel.k1) + factors(kernel.k2)
+    return [kernel]
+
+
 def effect_terms(kernel: sk.Kernel, n_columns: int) -> dict[int, list[Component]]:
     """Find the `summands` that are random effects."""
     terms = (_components(parse(term, n_columns)) for term in summands(kernel))

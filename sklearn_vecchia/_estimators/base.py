@@ -17,6 +17,7 @@ from .._backends import THREADS, Backend
 from .._backends.cluster import NoClusterError
 from .._backends.settings import quietly, running_with
 from .._compiled.jit import Floats, Integers
+from .._covariance.binding import has_targets, without_targets
 from .._covariance.expression import parse, theta_and_bounds, with_theta
 from .._covariance.workspace import report_jitter
 from .._fitting.stages import Stage
@@ -39,6 +40,7 @@ from .._sklearn import (
     warn_at_bounds,
     without_callbacks,
 )
+from .._solvers.interface import Evaluation
 from .._solvers.profile import inverse_information
 from ..exceptions import ApproximationWarning
 from . import parameters
@@ -49,6 +51,7 @@ from .model import Model
 from .predictor import Predictor
 from .storage import from_stored, to_stored
 from .summary import Summary, summarize
+from .targets.predictor import predictor_of
 
 # The model's own arrays never leave it, since compiled code trusts them. Each of these
 # is copied when first read: it costs no memory until then, and a loop may index it.
@@ -127,20 +130,33 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     def _fit_data(self, data: TrainingData, watcher: Watcher) -> None:
         """Run the fit on rows that have been read, and publish its results."""
         watcher.attributes_at = partial(self._attributes_at, data)
-        model, stages = fit_model(self, data, watcher)
+        model, stages = self._fit_model(data, watcher)
         self._report(model, stages)
         self._publish(model, stages)
+
+    def _fit_model(
+        self, data: TrainingData, watcher: Watcher
+    ) -> tuple[Model, list[Stage]]:
+        return fit_model(self, data, watcher)
+
+    def _evaluated(
+        self, kernel: Kernel, gradient: bool, backend: Backend
+    ) -> Evaluation:
+        """Make a pass of the fitted approximation, with a kernel like `kernel_`."""
+        model = self._fitted_model()
+        solver = model.solver_at(kernel, backend)
+        return solver.evaluate(model.parameters.with_kernel(kernel), gradient)
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         report_jitter(model.evaluation.jitter, model.kernel)
         warn_of_stops(stages, self.max_iter)
         # The default kernel's bounds stand for no noise, or an irrelevant column.
         if isinstance(self.kernel, Kernel) and model.is_estimated:
-            theta, bounds = theta_and_bounds(
-                parse(model.kernel, model.data.dataset.n_columns)
-            )
+            # A term's share of a target may well be zero, so those matrices are left out.
+            kernel = without_targets(model.user_kernel)
+            theta, bounds = theta_and_bounds(parse(kernel, model.data.n_seen))
             if np.isclose(bounds, theta[:, None]).any():
-                warn_at_bounds(model.kernel, warning_subject())
+                warn_at_bounds(kernel, warning_subject())
         if model.complaint is not None:
             warn_caller(model.complaint, ApproximationWarning)
         elif model.tolerance is not None and model.excess and model.known_posterior:
@@ -157,8 +173,9 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     def _publish(self, model: Model, stages: list[Stage]) -> None:
         intercept, coef, coef_cov = model.coefficients()
         is_single = len(intercept) == 1
-        self.kernel_ = copy.deepcopy(model.kernel)
-        self.log_marginal_likelihood_value_ = stages[-1].evaluation.value
+        self.kernel_ = copy.deepcopy(model.user_kernel)
+        log_jacobian = model.data.log_jacobian
+        self.log_marginal_likelihood_value_ = stages[-1].evaluation.value + log_jacobian
         for name in _ROW_ARRAYS:
             self.__dict__.pop(name, None)
         self.intercept_ = float(intercept[0]) if is_single else intercept
@@ -169,8 +186,8 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         self.history_ = [
             {
                 "n_neighbors": stage.n_neighbors,
-                "kernel": copy.deepcopy(stage.kernel),
-                "log_marginal_likelihood": stage.evaluation.value,
+                "kernel": copy.deepcopy(model.data.user_kernel(stage.kernel)),
+                "log_marginal_likelihood": stage.evaluation.value + log_jacobian,
                 "n_iter": stage.n_iter,
             }
             for stage in stages
@@ -215,11 +232,14 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         It is Fisher's or, for an estimate under anything but the paper's method and the
         exact model, the observed one.
         """
+        return inverse_information(self._information())
+
+    def _information(self) -> Floats:
         model = self._fitted_model()
         if model.information is None:
             with self._running() as backend:
                 model.fisher_information(backend)
-        return inverse_information(model.fisher_information(THREADS))
+        return model.fisher_information(THREADS)
 
     @property
     def approximation_(self) -> Bunch:
@@ -282,14 +302,12 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
             if eval_gradient:
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return np.float64(self.log_marginal_likelihood_value_)
-        theta = read_theta(theta, model.kernel.n_dims)
-        kernel = with_theta(model.kernel, theta)
+        theta = read_theta(theta, model.user_kernel.n_dims)
+        kernel = with_theta(model.user_kernel, theta)
         if not clone_kernel:
             self.kernel_.theta = theta
         with self._running() as backend:
-            evaluation = model.solver_at(kernel, backend).evaluate(
-                model.parameters.with_kernel(kernel), eval_gradient
-            )
+            evaluation = self._evaluated(kernel, eval_gradient, backend)
         if np.isfinite(evaluation.value):
             report_jitter(evaluation.jitter, kernel, warn=not model.evaluation.jitter)
         # Beside a float32, Python's float would be rounded to that.
@@ -314,7 +332,7 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     @contextmanager
     def _predicting(self, include_noise: bool) -> Iterator[Predictor]:
         with self._running() as backend:
-            yield Predictor.of_model(
+            yield predictor_of(
                 self._fitted_model(), self.n_neighbors_predict, include_noise, backend
             )
 
@@ -334,8 +352,10 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
 
     def _outputs(self) -> dict[str, Any]:
         """Name and label the second axis of `_mean_and_std`, if it has one."""
-        n_targets = len(self._fitted_model().data.target_scale)
-        return {"target": np.arange(n_targets)} if n_targets > 1 else {}
+        data = self._fitted_model().data
+        n_targets = len(data.target_scale)
+        labels = np.array(data.target_names or range(n_targets))
+        return {"target": labels} if n_targets > 1 else {}
 
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         """Do as `_mean_and_std`, without noise, for each region's average."""
@@ -389,7 +409,7 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         # Tab completion and scikit-learn's diagram read whatever is listed here.
         costly = []
         if hasattr(self, "_model"):
-            if self._model.information is None:
+            if self._model.information is None or has_targets(self._model.user_kernel):
                 costly += ["theta_cov_"]
             if self._model.excess is None:
                 costly += ["approximation_"]

@@ -39,7 +39,7 @@ def warn_of_stop(outcome: Outcome, n_neighbors: int, max_iter: int) -> None:
 
 def warn_of_early_kernel(model: Model) -> None:
     """Say if the kernel that `partial_fit` will keep for good rests on next to nothing."""
-    n_rows, n_dims = len(model.data.X), model.kernel.n_dims
+    n_rows, n_dims = len(model.data.X), model.user_kernel.n_dims
     if model.is_estimated and n_rows < _ROWS_PER_PARAMETER * n_dims:
         warn_caller(
             f"partial_fit keeps the kernel, whose {n_dims} parameter(s) were estimated "

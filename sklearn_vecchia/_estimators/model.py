@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._backends import THREADS, Backend
 from .._compiled.jit import Floats, Integers
-from .._covariance.binding import closed_levels, columns_read
+from .._covariance.binding import closed_levels, columns_read, without_targets
 from .._covariance.effects import Split
 from .._covariance.process import Covariance
 from .._fitting.optimiser import observed_information
@@ -88,6 +88,10 @@ class Model:
     def kernel(self) -> Kernel:
         return self.parameters.kernel
 
+    @cached_property
+    def user_kernel(self) -> Kernel:
+        return self.data.user_kernel(self.kernel)
+
     @property
     def mean(self) -> MeanEstimate:
         return self.evaluation.mean
@@ -109,12 +113,14 @@ class Model:
     @cached_property
     def reader(self) -> QueryReader:
         data = self.data
-        seen = data.roles.seen(data.X.shape[1])
-        groups = {seen[at] for at in columns_read(self.kernel, len(seen)).compared}
-        reach = Reach.of(data.coverage, self.kernel, data.names, data.table.kinds)
+        seen, kernel = (
+            data.roles.seen(data.X.shape[1]),
+            without_targets(self.user_kernel),
+        )
+        groups = {seen[at] for at in columns_read(kernel, len(seen)).compared}
+        reach = Reach.of(data.coverage, kernel, data.names, data.table.kinds)
         closed = {
-            seen[at]: levels
-            for at, levels in closed_levels(self.kernel, len(seen)).items()
+            seen[at]: levels for at, levels in closed_levels(kernel, len(seen)).items()
         }
         return QueryReader(data.names, data.kinds, groups, data.coverage, reach, closed)
 
@@ -300,10 +306,10 @@ class Model:
         """
         data = self.data
         matrix = data.roles.basis.to_coefficients()
-        weights = data.dataset.least_squares + self.mean.weights
+        weights, covariances = data.mean_by_target(self.mean)
         values = matrix @ weights * data.target_scale
-        unscaled = matrix @ self.mean.covariance @ matrix.T
-        covariance = unscaled[..., None] * data.target_scale**2
+        unscaled = matrix @ np.moveaxis(covariances, -1, 0) @ matrix.T
+        covariance = np.moveaxis(unscaled, 0, -1) * data.target_scale**2
         if data.roles.basis.has_intercept:
             return data.target_mean + values[0], values[1:], covariance
         return data.target_mean.copy(), values, covariance

@@ -63,6 +63,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "n_jobs": [_POSITIVE, Interval(Integral, None, -1, closed="right"), None],
     "backend": [StrOptions({"threads", "dask"})],
     "verbose": ["verbose"],
+    "targets": [StrOptions({"independent", "correlated"})],
 }
 # These may change after `fit`, so every method checks them.
 CHANGEABLE = ("prediction", "n_neighbors_predict", "n_jobs", "backend", "verbose")

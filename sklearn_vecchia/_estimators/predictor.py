@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -41,12 +41,20 @@ _INSTEAD_OF_COVARIANCE = (
 )
 
 
+class Roles(Protocol):
+    """What the kernel and the mean make of queries."""
+
+    def coordinates(self, X: Floats, /) -> Floats: ...
+
+    def design(self, X: Floats, /) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Predictor:
     """A fitted model or a prior, with the options of one call."""
 
     posterior: Posterior
-    roles: ColumnRoles
+    roles: Roles
     target_mean: Floats
     target_scale: Floats
     schedule: NeighborSchedule
@@ -146,22 +154,24 @@ class Predictor:
             else mean
         )
 
-    def mean_and_covariance(self, X: Floats) -> tuple[Floats, Floats]:
-        """Return the joint distribution's mean and dense covariance."""
-        n_targets = len(self.target_scale)
-        if len(X) > MAX_COVARIANCE_ROWS:
+    def require_room_for_covariance(self, n_rows: int) -> None:
+        if n_rows > MAX_COVARIANCE_ROWS:
             raise LimitError(
                 f"return_cov=True is limited to {MAX_COVARIANCE_ROWS:,} rows, but X has "
-                f"{len(X):,}. {_INSTEAD_OF_COVARIANCE}"
+                f"{n_rows:,}. {_INSTEAD_OF_COVARIANCE}"
             )
         require_memory(
-            8 * len(X) ** 2 * (1 + n_targets),
-            f"return_cov=True for {len(X):,} rows",
+            8 * n_rows**2 * (1 + len(self.target_scale)),
+            f"return_cov=True for {n_rows:,} rows",
             _INSTEAD_OF_COVARIANCE,
         )
+
+    def mean_and_covariance(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the joint distribution's mean and dense covariance."""
+        self.require_room_for_covariance(len(X))
         if self.posterior.is_prior:
             rows, kernel = self.roles.coordinates(X), self.posterior.covariance.kernel
-            mean = np.zeros((len(X), n_targets))
+            mean = np.zeros((len(X), len(self.target_scale)))
             covariance = kernel(rows, None if self.include_noise else rows)
         else:
             distribution = self._distribution(X)
@@ -199,11 +209,7 @@ class Predictor:
         distribution = self._distribution(X)
 
         def draw(n_samples: int, seed: int) -> Floats:
-            draws = sample(distribution, n_samples, seed, self.backend)
-            if (self.target_scale != 1).any() or self.target_mean.any():
-                draws *= self.target_scale[:, None]
-                draws += self.target_mean[:, None]
-            return draws[:, 0] if len(self.target_scale) == 1 else draws
+            return self._in_units(sample(distribution, n_samples, seed, self.backend))
 
         return draw
 
@@ -256,6 +262,12 @@ class Predictor:
                 self.schedule,
                 self.is_gaussian,
             )
+
+    def _in_units(self, draws: Floats) -> Floats:
+        if (self.target_scale != 1).any() or self.target_mean.any():
+            draws *= self.target_scale[:, None]
+            draws += self.target_mean[:, None]
+        return draws[:, 0] if len(self.target_scale) == 1 else draws
 
     def _mean(self, normalized: Floats) -> Floats:
         mean = normalized

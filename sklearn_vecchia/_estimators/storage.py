@@ -27,6 +27,9 @@ from .data.roles import ColumnRoles
 from .data.training import TrainingData
 from .migrations import from_format_1, from_format_2
 from .model import Model
+from .targets.correlated import CorrelatedData
+from .targets.data import StackedData
+from .targets.kernels import Coregionalisation
 
 # Raise this when the stored state changes, and add a step to `migrations`.
 STORAGE_FORMAT = 3
@@ -72,7 +75,7 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
     data = _data_from(stored, attributes.pop("X_train_"), attributes.pop("y_train_"))
     if stored_format <= 2:
         stored = from_format_2(stored, data.dataset)
-    value = attributes["log_marginal_likelihood_value_"]
+    value = attributes["log_marginal_likelihood_value_"] - data.log_jacobian
     attributes["_model"] = _model_from(stored, data, value)
     attributes.setdefault("coef_names_", np.array(data.coef_names(), dtype=object))
     if stored["names"]:  # which scikit-learn could not see in every kind of frame
@@ -109,6 +112,13 @@ def _stored_data(data: TrainingData) -> dict[str, Any]:
     if isinstance(data, OutcomeData):
         stored |= {"likelihood": data.family.name, "may_sort": data.may_sort}
         stored["has_prior"] = data.has_prior
+    if isinstance(data, StackedData):
+        stored["stacked_rotation"] = data.stacking.basis.rotation
+    if isinstance(data, CorrelatedData):
+        stored |= {
+            "whitening": data.parts.for_users(),
+            "target_names": data.target_names,
+        }
     return stored
 
 
@@ -134,6 +144,8 @@ def _data_from(stored: dict[str, Any], X: Any, y: Any) -> TrainingData:
         kinds=stored["kinds"],
         least_squares=stored["least_squares"],
     )
+    if "stacked_rotation" in stored:
+        return _stacked_from(stored, data)
     if "likelihood" not in stored:
         return data
     return OutcomeData(
@@ -142,6 +154,19 @@ def _data_from(stored: dict[str, Any], X: Any, y: Any) -> TrainingData:
         may_sort=stored["may_sort"],
         has_prior=stored.get("has_prior", False),
     )
+
+
+def _stacked_from(stored: dict[str, Any], data: TrainingData) -> StackedData:
+    rotation = stored["stacked_rotation"]
+    common: dict[str, Any] = vars(data) | {
+        "kernel": stored["kernel"],
+        "target_names": stored.get("target_names"),
+        "known_basis": MeanBasis(False, np.zeros(len(rotation)), rotation),
+    }
+    if "whitening" not in stored:
+        return StackedData(**common)
+    parts = Coregionalisation.of(stored["whitening"], data.n_seen)
+    return CorrelatedData(**common, parts=parts)
 
 
 def _stored_fit(model: Model) -> dict[str, Any]:

@@ -2,15 +2,20 @@
 
 import html
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats
-from .._covariance.expression import leaves, parse
+from .._covariance.binding import split_targets
+from .._covariance.effects import summands
+from .._covariance.expression import Leaf, leaves, parse
 from .._selection.search import Trial
 from .._structure.approximation import INFERENCE_NAMES
+from ..kernels import Coregion
+from .data.training import TrainingData
 from .model import Model
 
 Row = tuple[str, str, str, str]
@@ -48,10 +53,10 @@ def summarize(estimator: Any, model: Model) -> Summary:
             f"{family.name}, by {INFERENCE_NAMES[model.approximation.inference]}"
         )
     facts = [
-        ("kernel", repr(model.kernel)),
+        ("kernel", repr(model.user_kernel)),
         (
             "data",
-            f"{len(data.X):,} rows, {_n_neighbors(model, last['n_neighbors'])} neighbors",
+            f"{_size(data)}, {_n_neighbors(model, last['n_neighbors'])} neighbors",
         ),
         (
             "log-likelihood",
@@ -95,6 +100,12 @@ def _verdict(trial: Trial) -> tuple[str, str]:
     return "kept" if trial.is_kept else "rejected", text
 
 
+def _size(data: TrainingData) -> str:
+    n_missing = np.count_nonzero(np.isnan(data.y))
+    missing = f", {n_missing:,} of {data.y.size:,} values missing" if n_missing else ""
+    return f"{len(data.X):,} rows{missing}"
+
+
 def _n_neighbors(model: Model, asked: int) -> int:
     """Count those that the likelihood has, where a tolerance may have changed that."""
     approximation = model.approximation
@@ -123,20 +134,28 @@ class Estimate(NamedTuple):
     name: str
     value: float
     note: str  # why it has no standard error, if so
-    slot: int = 0  # in theta
-    slope: float = 0.0  # of the value, by theta
+    slopes: dict[int, float] | None = None  # of the value, by entries of theta
 
 
-def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
-    """List a kernel's numbers, named after their classes."""
+def hyperparameters(kernel: Kernel, data: TrainingData) -> list[Estimate]:
+    """List the numbers of a kernel in the users' form, named after their classes."""
     theta = kernel.theta
     bounds = kernel.bounds
-    owners = leaves(parse(kernel, n_columns))
-    kinds, estimates = [type(leaf.kernel) for leaf in owners], []
+    owners = leaves(parse(kernel, data.n_seen))
+    between = [split_targets(term)[0] for term in summands(kernel)]
+    kinds = [type(leaf.kernel) for leaf in owners]
+    estimates: list[Estimate] = []
     for place, (leaf, kind) in enumerate(zip(owners, kinds, strict=True), 1):
         owner = kind.__name__ + (
             f"#{kinds[:place].count(kind)}" if kinds.count(kind) > 1 else ""
         )
+        if kind is Coregion:
+            is_of_targets = any(leaf.kernel is matrix for matrix in between)
+            labels = (
+                _target_labels(data) if is_of_targets else _level_labels(leaf, data)
+            )
+            estimates += _between_levels(leaf, owner, labels, theta, bounds)
+            continue
         for spec in leaf.kernel.hyperparameters:
             values = np.ravel(leaf.kernel.get_params()[spec.name])
             unit = getattr(leaf.kernel, "_linear_units", {}).get(spec.name)
@@ -152,8 +171,43 @@ def hyperparameters(kernel: Kernel, n_columns: int) -> list[Estimate]:
                 slot = leaf.slots[spec.name][index]
                 note = _bound_note(theta[slot], bounds[slot])
                 slope = value if unit is None else 1 / unit
-                estimates.append(Estimate(name, value, note, slot, slope))
+                estimates.append(Estimate(name, value, note, {slot: slope}))
     return estimates
+
+
+def _between_levels(
+    leaf: Leaf, owner: str, labels: list[str], theta: Floats, bounds: Floats
+) -> Iterator[Estimate]:
+    """Give a `Coregion`'s variances and correlations, which say more than its loadings."""
+    matrix, changes = leaf.kernel.covariance, leaf.kernel._changes()
+    for level, label in enumerate(labels):
+        name, value = f"{owner}.variance[{label}]", matrix[level, level]
+        if "variance" not in leaf.slots:
+            yield Estimate(name, value, "fixed")
+            continue
+        slot = leaf.slots["variance"][level]
+        yield Estimate(
+            name, value, _bound_note(theta[slot], bounds[slot]), {slot: value}
+        )
+    slots = leaf.slots.get("loadings", ())
+    for pair in combinations(range(len(labels)), 2):
+        scale = np.sqrt(matrix.diagonal()[list(pair)].prod())
+        slopes = {
+            slot: change[pair] / scale
+            for slot, change in zip(slots, changes["loadings"], strict=False)
+            if change[pair]
+        }
+        name = f"{owner}.correlation[{labels[pair[0]]}, {labels[pair[1]]}]"
+        yield Estimate(name, matrix[pair] / scale, "" if slots else "fixed", slopes)
+
+
+def _target_labels(data: TrainingData) -> list[str]:
+    return data.target_names or list(map(str, range(len(data.target_scale))))
+
+
+def _level_labels(leaf: Leaf, data: TrainingData) -> list[str]:
+    texts = data.roles.levels(data.roles.seen(data.X.shape[1])[leaf.columns[0]])
+    return list(texts) or [f"{level:g}" for level in leaf.kernel._levels()]
 
 
 def _bound_note(value: float, bounds: Floats) -> str:
@@ -165,10 +219,15 @@ def _bound_note(value: float, bounds: Floats) -> str:
 
 def _kernel_rows(model: Model, theta_cov: Any) -> Iterator[Row]:
     """Give standard errors by the delta method."""
-    for name, value, note, slot, slope in hyperparameters(
-        model.kernel, model.data.dataset.n_columns
-    ):
-        error = "" if note else f"{np.sqrt(theta_cov[slot, slot]) * slope:.3g}"
+    for name, value, note, slopes in hyperparameters(model.user_kernel, model.data):
+        error = ""
+        if slopes and not note:
+            gradient, slots = np.array(list(slopes.values())), list(slopes)
+            block = theta_cov[np.ix_(slots, slots)]
+            variance = (
+                gradient @ block @ gradient if np.isfinite(block).all() else np.inf
+            )
+            error = f"{np.sqrt(max(variance, 0.0)):.3g}"
         yield name, f"{value:.6g}", error, note
 
 
@@ -200,7 +259,11 @@ def _mean_rows(model: Model) -> Iterator[Row]:
     if roles.basis.has_intercept:
         names, values = ["intercept", *names], np.vstack([intercept, values])
     for target in range(len(intercept)):
-        owner = f"mean[{target}]" if len(intercept) > 1 else "mean"
+        owner = (
+            f"mean[{_target_labels(model.data)[target]}]"
+            if len(intercept) > 1
+            else "mean"
+        )
         for index, name in enumerate(names):
             error = np.sqrt(max(covariance[index, index, target], 0.0))
             yield f"{owner}.{name}", f"{values[index, target]:.6g}", f"{error:.3g}", ""

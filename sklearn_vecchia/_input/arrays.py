@@ -12,7 +12,7 @@ from .._backends import spans
 from .._compiled.jit import Floats, Integers
 from .._sklearn import check_parameters
 from .limits import check_magnitude
-from .tables.column import Column
+from .tables.column import Column, is_missing
 from .tables.containers import as_array, column_names, in_memory
 from .tables.names import record_columns
 from .tables.spelling import misspelling
@@ -45,11 +45,11 @@ def is_dask_array(X: Any) -> bool:
     return hasattr(X, "__dask_graph__") and hasattr(X, "rechunk")
 
 
-def read_targets(y: Any, n_rows: int) -> Floats:
-    """Convert `y` to finite floats, with one row per row of `X`."""
+def read_targets(y: Any, n_rows: int, may_be_missing: bool = False) -> Floats:
+    """Convert `y` to floats, with one row per row of `X`. A table `may_be_missing` some."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    array = _read_floats(y, "y")
+    array = _read_floats(y, "y", may_be_missing)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
             f"y must have shape (n_samples,) or (n_samples, n_targets), got {array.shape}."
@@ -142,7 +142,7 @@ def check_whole_numbers(array: Any, name: str) -> None:
     )
 
 
-def _read_floats(values: Any, name: str) -> Floats:
+def _read_floats(values: Any, name: str, may_be_missing: bool = False) -> Floats:
     if sparse.issparse(values):
         raise TypeError(
             f"Sparse data was passed for {name}, but dense data is required."
@@ -153,11 +153,15 @@ def _read_floats(values: Any, name: str) -> Floats:
         if array.dtype.kind in "cmM":
             kind = "Complex" if array.dtype.kind == "c" else "Datetime"
             raise ValueError(f"{kind} data not supported")
+        if may_be_missing and array.ndim == 2 and array.dtype == object:
+            array = np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         cause = _misspelled(values, name) or error
         raise ValueError(f"{name} must hold numbers, none missing: {cause}") from error
-    check_magnitude(array, name, column_names(values))
+    has_gaps = may_be_missing and array.ndim == 2
+    present = np.where(np.isnan(array), 0.0, array) if has_gaps else array
+    check_magnitude(present, name, column_names(values))
     return array
 
 

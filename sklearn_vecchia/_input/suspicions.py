@@ -104,8 +104,8 @@ def warn_of_unlike_scales(
     """Warn if targets that share a kernel cannot share its variance."""
     if targets.shape[1] < 2:
         return
-    # Measuring from the first row leaves a constant target no spread at all.
-    spreads = np.subtract(targets.T, targets[:1].T, order="C").std(axis=1)
+    # Measuring from one of its values leaves a constant target no spread at all.
+    spreads = np.nanstd(targets - np.nanmin(targets, axis=0), axis=0)
     varying = np.flatnonzero(spreads)
     if len(varying) < 2:
         return
@@ -123,12 +123,17 @@ def warn_of_unlike_scales(
         )
 
 
-def warn_of_constant_targets(targets: Floats) -> None:
+def warn_of_constant_targets(targets: Floats, title: str = "y") -> None:
     """Say that variances cannot be estimated from targets that never vary."""
-    if (targets == targets[:1]).all():
+    if are_constant(targets):
         warn_caller(
-            f"y is constant over its {len(targets):,} row(s), so the field's variance is "
-            "estimated as nearly 0. Standard deviations are then far too small, even far "
+            f"{title} is constant over its {len(targets):,} row(s), so the field's variance "
+            "is estimated as nearly 0. Standard deviations are then far too small, even far "
             "from the data. Until y varies, pass a kernel with a plausible variance, and "
             "optimizer=None."
         )
+
+
+def are_constant(columns: Floats) -> bool:
+    """Tell whether each column has one value, wherever it has any."""
+    return bool(np.all(np.nanmin(columns, axis=0) == np.nanmax(columns, axis=0)))

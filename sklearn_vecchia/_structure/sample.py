@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backends import THREADS, collect, spans
 from .._compiled.algebra.blocks import Blocks
-from .._compiled.jit import Integers
+from .._compiled.jit import Floats, Integers
 from .._covariance.geometry import Feature, Metric
 from .._model.dataset import Dataset
 from .._spatial.search import build_tree, find_nearest
@@ -45,7 +45,8 @@ class Sample:
         ends = [0, count // _GROWTH**2, count // _GROWTH, count]
         shares = np.diff(ends)
         if count < n_rows:
-            patches = dense_patches(dataset, metric, rows[:_N_PATCHES], _PATCH_SIZE)
+            points = metric(dataset.coordinates)
+            patches = dense_patches(points, rows[:_N_PATCHES], _PATCH_SIZE)
             rows = np.r_[rows, generator.permutation(np.setdiff1d(patches, rows))]
             ends.append(len(rows))
             shares = np.r_[shares, min(n_rows - count, _MOST_ROWS_FOR_PATCHES)]
@@ -114,17 +115,18 @@ def scattered_and_dense(
     dataset: Dataset, metric: Metric, size: int, patch_size: int
 ) -> Dataset:
     """Take scattered rows for the long scales, and dense patches for the short."""
-    # The sample only guides a choice, so a fixed seed makes every fit reproducible.
-    rows = np.random.default_rng(0).choice(len(dataset), size // 2, replace=False)
-    patches = dense_patches(
-        dataset, metric, rows[: len(rows) // patch_size], patch_size
-    )
-    return dataset.subset(np.union1d(rows, patches))
-
-
-def dense_patches(
-    dataset: Dataset, metric: Metric, centers: Integers, size: int
-) -> Integers:
-    """List the rows that are among the nearest to any of some rows."""
     points = metric(dataset.coordinates)
+    return dataset.subset(scattered_and_dense_rows(points, size, patch_size))
+
+
+def scattered_and_dense_rows(points: Floats, size: int, patch_size: int) -> Integers:
+    """List the rows of `scattered_and_dense`, given them in its metric."""
+    # The sample only guides a choice, so a fixed seed makes every fit reproducible.
+    rows = np.random.default_rng(0).choice(len(points), size // 2, replace=False)
+    centers = rows[: len(rows) // patch_size]
+    return np.union1d(rows, dense_patches(points, centers, patch_size))
+
+
+def dense_patches(points: Floats, centers: Integers, size: int) -> Integers:
+    """List the rows that are among the nearest to any of some rows."""
     return np.unique(find_nearest(build_tree(points), points[centers], size)[0])

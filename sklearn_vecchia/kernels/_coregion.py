@@ -265,4 +265,4 @@ class Mixture(Coregion):
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return object.__reduce_ex__(
             self, protocol
-        )  # it goes to workers, but into no file
+        )  # for workers, since files have it packed

@@ -78,7 +78,7 @@ class OrderingDisplay(StoredByPublicName):
             The numbers and the figure.
         """
         model = fitted_model(estimator)
-        structure, X = model.structure, model.data.X
+        structure, X = model.structure, model.data.X[model.data.source_rows]
         position = min(len(X) // 2, 400) if position is None else position
         check_scalar(position, "position", Integral, min_val=0, max_val=len(X) - 1)
         names = list(getattr(estimator, "feature_names_in_", [])) or None
@@ -190,14 +190,14 @@ class NeighborCountDisplay(StoredByPublicName):
         display : NeighborCountDisplay
             The numbers and the figure.
         """
-        n_columns = fitted_model(estimator).data.dataset.n_columns
+        data = fitted_model(estimator).data
         if len(estimator.history_) < 2:
             raise ValueError(
                 "There is one stage only. Fit with a sequence, such as "
                 "n_neighbors=[10, 20, 40]."
             )
         stages = [
-            hyperparameters(stage["kernel"], n_columns) for stage in estimator.history_
+            hyperparameters(stage["kernel"], data) for stage in estimator.history_
         ]
         estimates = {
             values[-1].name: np.array([each.value for each in values])

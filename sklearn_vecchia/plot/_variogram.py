@@ -13,7 +13,10 @@ from .._compiled.jit import Floats, Integers
 from .._covariance.expression import leaves, parse
 from .._covariance.geometry import Metric
 from .._covariance.lowering import added_noise
+from .._estimators.model import Model
+from .._estimators.targets.data import StackedData, target_alone
 from .._input.basis import multiply
+from .._model.dataset import Dataset
 from .._public import StoredByPublicName
 from .._spatial.search import build_tree, find_nearest
 from ._common import axes_or_new, fitted_model
@@ -92,7 +95,7 @@ class VariogramDisplay(StoredByPublicName):
         check_scalar(n_bins, "n_bins", Integral, min_val=1)
         check_scalar(n_pairs, "n_pairs", Integral, min_val=1)
         model = fitted_model(estimator)
-        dataset, kernel = model.data.dataset, model.kernel
+        dataset, kernel, residuals = _of_target(model, target)
         points, label = _measured(kernel, dataset.coordinates)
         if max_distance is None:
             max_distance = float(np.linalg.norm(np.ptp(points, axis=0))) / 3 or 1.0
@@ -103,8 +106,6 @@ class VariogramDisplay(StoredByPublicName):
         pairs = _sample_pairs(points, n_pairs, check_random_state(random_state))
         distances = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         bins = (np.sqrt(distances / max_distance) * n_bins).astype(int)
-        fitted = multiply(dataset.design, model.mean.weights)
-        residuals = dataset.residuals[:, target] - fitted[:, target]
         noise = dataset.extra_noise(added_noise(kernel, dataset.n_columns)[0])
         squared_scale, rows = model.data.target_scale[target] ** 2, []
         for index in np.unique(bins[bins < n_bins]):
@@ -151,6 +152,18 @@ class VariogramDisplay(StoredByPublicName):
         )
         axes.legend()
         return self
+
+
+def _of_target(model: Model, target: int) -> tuple[Dataset, Kernel, Floats]:
+    """Return the rows that have a target, its kernel, and its residuals from the mean."""
+    data, kernel = model.data, model.kernel
+    if isinstance(data, StackedData):
+        kernel = data.of_one(kernel, target)
+        data = target_alone(data, target)
+    weights, _ = model.data.mean_by_target(model.mean)
+    fitted = multiply(model.data.roles.design(data.X), weights)[:, target]
+    values = model.data.columns[:, target]
+    return data.dataset, kernel, values[~np.isnan(values)] - fitted
 
 
 def _measured(kernel: Kernel, coordinates: Floats) -> tuple[Floats, str]:

@@ -101,7 +101,9 @@ def test_a_mask_is_never_dropped(wrap, dtype):
         fixed().fit(wrap(masked), np.arange(4))
     if dtype != "M8[D]":
         with pytest.raises(ValueError, match="y contains NaN, first at row 2"):
-            fixed().fit(np.eye(4), wrap(masked))
+            fixed().fit(np.eye(4), wrap(masked[:, 0]))
+        # In two dimensions, that is a missing target.
+        assert np.isnan(fixed().fit(np.eye(4), wrap(masked)).y_train_[2, 0])
 
 
 @pytest.mark.parametrize("name", ["pandas", "Arrow", "Dask frame", *ARRAYS])

@@ -7,7 +7,12 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._compiled.jit import Floats
-from ..._covariance.binding import confined, named_columns, with_positions
+from ..._covariance.binding import (
+    confined,
+    named_columns,
+    with_positions,
+    without_targets,
+)
 from ..._covariance.expression import parse
 from ..._covariance.geometry import Feature, embed, mean_features
 from ..._input.basis import MeanBasis
@@ -71,7 +76,7 @@ class ColumnRoles:
         self, kernel: Kernel, names: list[str] | None, n_features: int
     ) -> Kernel:
         """Copy a user's kernel, with positions among `seen` in place of names."""
-        seen = self.seen(n_features)
+        seen, kernel = self.seen(n_features), without_targets(kernel)
         if self.shared:
             kernel = confined(kernel, len(seen) - len(self.shared))
         return with_positions(kernel, names and [names[k] for k in seen], len(seen))

@@ -13,10 +13,12 @@ from ..._covariance.lowering import added_noise
 from ..._input import suspicions
 from ..._input.arrays import read_per_row, read_targets
 from ..._input.caller import warn_caller
+from ..._input.suspicions import are_constant
 from ..._input.tables.column import NUMBERS, Kind, title_of
 from ..._input.tables.containers import column_names
 from ..._input.tables.table import Table
 from ..._model.dataset import Dataset
+from ..._solvers.posterior import MeanEstimate
 from ...kernels._geometry import require_latitudes
 from .coverage import Coverage
 from .reading import read_training_table
@@ -41,6 +43,7 @@ class TrainingData:
     kinds: list[Kind] | None = None  # None if the release that fitted did not note them
     least_squares: Floats | None = None  # the baseline of a stored model's estimates
     kernel: Kernel | None = None  # the user's, bound to these columns
+    target_names: list[str] | None = None  # if the outputs carry them
 
     @classmethod
     def read(
@@ -64,10 +67,16 @@ class TrainingData:
                 f"`n_targets`. Got {n_targets} != {estimator.n_targets}."
             )
 
+        if (is_empty := np.isnan(columns).all(axis=0)).any():
+            raise ValueError(
+                f"{_target_titles(y, n_targets)[is_empty.argmax()]} has no values, so "
+                "nothing can be learned of it. Drop that target."
+            )
+
         mean, scale = np.zeros(n_targets), np.ones(n_targets)
         if estimator.normalize_y:
-            mean, scale = columns.mean(axis=0), columns.std(axis=0)
-            scale[np.ptp(columns, axis=0) == 0] = 1.0
+            mean, scale = np.nanmean(columns, axis=0), np.nanstd(columns, axis=0)
+            scale[np.nanmin(columns, axis=0) == np.nanmax(columns, axis=0)] = 1.0
             targets = ((columns - mean) / scale).reshape(targets.shape)
 
         noise = _known_noise(estimator, alpha, known, scale)
@@ -87,7 +96,35 @@ class TrainingData:
             names,
             kinds,
             kernel=kernel,
+            target_names=column_names(y) if estimator.targets == "correlated" else None,
         )
+
+    @property
+    def n_seen(self) -> int:
+        """How many columns of `X` the user's kernel sees."""
+        return len(self.roles.seen(self.X.shape[1]))
+
+    @property
+    def columns(self) -> Floats:
+        """`y`, with a column per target."""
+        return self.y.reshape(len(self.y), -1)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What the log-likelihood of `y` has beyond that of `dataset`."""
+        return 0.0
+
+    def user_kernel(self, kernel: Kernel) -> Kernel:
+        """Put a kernel of `dataset` in the form that users give and see."""
+        return kernel
+
+    def query_coordinates(self, X: Floats) -> list[Floats]:
+        """Return some rows as `dataset` would have them, once for each way that it could."""
+        return [self.roles.coordinates(X)]
+
+    def mean_by_target(self, mean: MeanEstimate) -> tuple[Floats, Floats]:
+        """Return the weights of the mean's basis and their covariance, with targets last."""
+        return self.dataset.least_squares + mean.weights, mean.covariance[..., None]
 
     def coef_names(self) -> list[str]:
         """Name the mean's terms after the intercept."""
@@ -128,13 +165,13 @@ class TrainingData:
                 f"y has {columns.shape[1]} target(s), but fit had {n_targets}."
             )
         scaled = (columns - self.target_mean) / self.target_scale
-        old = self.y.reshape(len(self.y), -1)
-        seen = np.array([old.min(axis=0), old.max(axis=0)])
-        suspicions.warn_of_fill_values(
-            columns,
-            _target_titles(y, n_targets),
-            seen * self.target_scale + self.target_mean,
-        )
+        if self.target_names and column_names(y) not in (None, self.target_names):
+            raise ValueError(
+                f"y has the targets {column_names(y)}, but fit had {self.target_names}."
+            )
+        old = self.columns
+        seen = np.array([np.nanmin(old, axis=0), np.nanmax(old, axis=0)])
+        _warn_of_fill_values(y, columns, seen * self.target_scale + self.target_mean)
         noise = _known_noise(estimator, alpha, known, self.target_scale)
         noise = np.r_[
             np.broadcast_to(self.noise, len(old)), np.broadcast_to(noise, len(targets))
@@ -186,12 +223,12 @@ class TrainingData:
         """
         if estimator.optimizer is None:
             return False
-        if _is_constant(self.y) and not _is_constant(whole.y):
+        if are_constant(self.y) and not are_constant(whole.y):
             return True
         seen = self.roles.seen(self.X.shape[1])
         low, high = self.coverage.bounds[:, seen]
         constant = set(np.flatnonzero(low == high).tolist())
-        varying = {at for at in constant if not _is_constant(whole.X[:, seen[at]])}
+        varying = {at for at in constant if not are_constant(whole.X[:, seen[at]])}
         if not varying or not isinstance(estimator.kernel, Kernel):
             return bool(varying)
         kernel = bound_kernel(estimator.kernel, self.table, self.roles)
@@ -206,23 +243,23 @@ class TrainingData:
         """The row of `dataset` that stands for each of these."""
         return np.arange(len(self.X))
 
+    @property
+    def source_rows(self) -> Integers:
+        """The row of `X` behind each of `order_`'s."""
+        return np.arange(len(self.X))
+
     @cached_property
     def dataset(self) -> Dataset:
-        targets = self.y.reshape(len(self.y), -1)
         return Dataset.build(
             self.roles.coordinates(self.X),
             self.roles.design(self.X),
             self.roles.basis.log_volume(),
-            targets,
+            self.columns,
             self.noise,
             self.is_restricted,
             self.least_squares,
             self.weights,
         )
-
-
-def _is_constant(values: Floats) -> bool:
-    return bool((values == values[0]).all())
 
 
 def _weighed(
@@ -235,7 +272,7 @@ def _weighed(
 ) -> tuple[Table, Floats, Floats, Floats | None, Floats | None]:
     """Return rows, targets, alpha, known variances and weights, without rows of weight 0."""
     n_rows = len(table.values)
-    targets = read_targets(y, n_rows)
+    targets = read_targets(y, n_rows, may_be_missing=True)
     alpha, known, weights = (
         None if values is None else read_per_row(values, n_rows, name)
         for name, values in [
@@ -282,6 +319,13 @@ def _target_titles(y: Any, n_targets: int) -> list[str]:
     return [title_of(name, "y") for name in column_names(y) or range(n_targets)]
 
 
+def _warn_of_fill_values(y: Any, targets: Floats, bounds: Floats | None = None) -> None:
+    for target, title in enumerate(_target_titles(y, targets.shape[1])):
+        present = targets[~np.isnan(targets[:, target]), target, None]
+        of_target = None if bounds is None else bounds[:, [target]]
+        suspicions.warn_of_fill_values(present, [title], of_target)
+
+
 def bound(estimator: Any, table: Table) -> tuple[Kernel | None, ColumnRoles]:
     """Share the columns out between the kernel and the mean."""
     suspicions.warn_of_fill_values(table.values, table.titles)
@@ -321,10 +365,16 @@ def _warn_of_misreadings(
     n_columns: int,
     weights: Floats | None,
 ) -> None:
-    suspicions.warn_of_fill_values(targets, _target_titles(y, targets.shape[1]))
-    if estimator.optimizer is not None or kernel is None:
+    _warn_of_fill_values(y, targets)
+    is_correlated = estimator.targets == "correlated"
+    if is_correlated and (estimator.optimizer is not None or kernel is None):
+        for title, values in zip(
+            _target_titles(y, targets.shape[1]), targets.T, strict=True
+        ):
+            suspicions.warn_of_constant_targets(values[~np.isnan(values)], title)
+    elif estimator.optimizer is not None or kernel is None:
         suspicions.warn_of_constant_targets(targets)
-    if not estimator.normalize_y:
+    if not (estimator.normalize_y or is_correlated):
         # Draws from one given kernel can differ a good deal, if its range is long.
         suspicions.warn_of_unlike_scales(
             targets, column_names(y), 10 if estimator.optimizer else 1000

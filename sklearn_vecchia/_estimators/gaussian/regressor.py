@@ -13,11 +13,15 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 
 from ..._backends import Backend
 from ..._compiled.jit import Floats
+from ..._covariance.binding import has_targets
+from ..._fitting.stages import Stage
 from ..._fitting.starts import prior_kernel
+from ..._fitting.watching import Watcher
 from ..._input.arrays import is_dask_array
 from ..._input.tables.table import read_numbers
 from ..._prediction.averages import Regions
 from ..._sklearn import check_parameters
+from ..._solvers.interface import Evaluation
 from ..._solvers.response.factor import inverse_cholesky
 from .. import parameters
 from ..base import BaseVecchia
@@ -25,7 +29,14 @@ from ..data.reading import read_by_use
 from ..data.roles import ColumnRoles
 from ..data.training import DEFAULT_ALPHA, TrainingData, bound_kernel
 from ..messages import warn_of_early_kernel
+from ..model import Model
 from ..predictor import Predictor
+from ..targets.correlated import CorrelatedData
+from ..targets.criterion import evaluated, information
+from ..targets.data import StackedData
+from ..targets.fit import fit_targets
+from ..targets.predictor import predictor_of
+from ..targets.values import filled, left_out, r2_of_present
 from .update import update_gaussian
 
 
@@ -119,6 +130,12 @@ default="fisher_scoring"
         "dask" runs on the current :class:`distributed.Client`.
     verbose : int, default=0
         1 shows progress bars.
+    targets : {"independent", "correlated"}, default="independent"
+        How the columns of `y` are related. Independent ones share the kernel. With
+        "correlated" (cokriging), each term of the kernel's sum, noise included, gets a
+        covariance matrix between the targets, in place of its constant factor. To choose
+        that matrix or its rank, multiply the term by a
+        :class:`~sklearn_vecchia.kernels.Coregion`, as `kernel_` then does.
 
     Attributes
     ----------
@@ -140,6 +157,9 @@ default="fisher_scoring"
     coef_cov_ : ndarray of shape (n_estimates, n_estimates) or \
 (n_estimates, n_estimates, n_targets)
         The covariance of the intercept, unless ``mean="zero"``, followed by `coef_`.
+    target_correlation_ : ndarray of shape (n_targets, n_targets)
+        The correlations of the targets on one row, under all terms and the noise. Only
+        with ``targets="correlated"``.
     n_iter_ : int
         The optimiser's iterations on the full data, over all stages.
     history_ : list of dict
@@ -156,7 +176,8 @@ default="fisher_scoring"
     changed with `set_params` after `fit`.
 
     `order_`, `neighbors_`, `groups_` and `inverse_cholesky` describe the paper's
-    approximation, before any refinement. `approximation_` says what was added.
+    approximation, before any refinement. `approximation_` says what was added. With
+    correlated or missing targets, they count the values that `y` has, row by row.
 
     If some location has more rows than both `n_neighbors` and 30, the likelihood treats
     repeats exactly, and approximates only the locations' means. It is then sharper than
@@ -182,6 +203,7 @@ default="fisher_scoring"
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = parameters.CONSTRAINTS
+    targets = "independent"  # for subclasses and stored models that are older than it
     # With metadata routing on, a pipeline then passes these along without being asked.
     __metadata_request__predict: ClassVar[dict[str, bool]] = {
         "return_std": True,
@@ -216,6 +238,7 @@ default="fisher_scoring"
         n_jobs: int | None = -1,
         backend: str = "threads",
         verbose: int = 0,
+        targets: str = "independent",
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
@@ -241,6 +264,7 @@ default="fisher_scoring"
         self.n_jobs = n_jobs
         self.backend = backend
         self.verbose = verbose
+        self.targets = targets
 
     def fit(
         self,
@@ -258,7 +282,7 @@ default="fisher_scoring"
             their start, and durations as days. Text may be a covariate, or go to
             a `Categorical` kernel.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
-            Targets. Several share the kernel, and each has its own mean.
+            Targets, each with its own mean. In two dimensions, NaN is a missing value.
         noise_variance : float or array-like of shape (n_samples,), default=None
             Each row's known error variance, in the units of `y` squared. Unlike an
             array `alpha`, cross-validation splits it with the rows.
@@ -409,6 +433,50 @@ default="fisher_scoring"
             queries, predictor = self._predictor(X, include_noise, backend)
             return predictor.sample(queries, int(n_samples), seed)
 
+    def predict_missing(self, return_std: bool = False) -> Any:
+        """Fill in the missing values of the training targets.
+
+        Each is predicted from all the others. Unlike `predict`, that uses the noise which
+        correlated targets share on one row.
+
+        Parameters
+        ----------
+        return_std : bool, default=False
+            Whether to return standard deviations too.
+
+        Returns
+        -------
+        y_filled : ndarray of the shape of `y_train_`
+            In the order and the units of `y`, without rows that `fit` dropped.
+        y_std : ndarray of the same shape
+            Only if `return_std`. It has the row's noise, and is 0 where `y` has a value.
+        """
+        with self._running() as backend:
+            mean, std = filled(self._fitted_model(), self.n_neighbors_predict, backend)
+        return (mean, std) if return_std else mean
+
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Compute the coefficient of determination, R².
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Test rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their true targets. In two dimensions, NaN is a missing value.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The rows' weights.
+
+        Returns
+        -------
+        score : float
+            The mean over the targets, each on the rows that have it. A target with fewer
+            than two of those is left out.
+        """
+        return r2_of_present(y, self.predict(X), sample_weight)
+
     def inverse_cholesky(self) -> sparse.csr_array:
         """Compute the sparse factor that defines the approximation.
 
@@ -423,6 +491,32 @@ default="fisher_scoring"
         with self._running():
             return inverse_cholesky(model.data.dataset, model.kernel, model.structure)
 
+    def _fit_model(
+        self, data: TrainingData, watcher: Watcher
+    ) -> tuple[Model, list[Stage]]:
+        return fit_targets(self, data, watcher)
+
+    def _publish(self, model: Model, stages: list[Stage]) -> None:
+        super()._publish(model, stages)
+        self.__dict__.pop("target_correlation_", None)
+        if isinstance(data := model.data, CorrelatedData):
+            coordinates = data.roles.coordinates(data.X)
+            parts = data.parts.updated(model.kernel)
+            self.target_correlation_ = parts.correlation(coordinates)
+
+    def _evaluated(
+        self, kernel: Kernel, gradient: bool, backend: Backend
+    ) -> Evaluation:
+        if isinstance(self._model.data, StackedData):
+            return evaluated(self._model, kernel, gradient, backend)
+        return super()._evaluated(kernel, gradient, backend)
+
+    def _information(self) -> Floats:
+        if not isinstance(self._fitted_model().data, CorrelatedData):
+            return super()._information()
+        with self._running() as backend:
+            return information(self._model, backend)
+
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         with self._predicting(include_noise=False) as predictor:
             predict = (
@@ -432,6 +526,9 @@ default="fisher_scoring"
             return mean, predictor.std_of_averages(queries, regions)
 
     def _left_out(self) -> tuple[Floats, Floats]:
+        if isinstance(self._fitted_model().data, StackedData):
+            with self._running() as backend:
+                return left_out(self, self._model, backend)
         with self._predicting(include_noise=False) as predictor:
             rows = self._model.readings()
             return predictor.held_out(rows, self._model.covariance, rows.noise)
@@ -444,7 +541,7 @@ default="fisher_scoring"
             _, prior = self._predictor(stand_in, include_noise, backend)
             return prior.lazy_pointwise(X, read_numbers, return_std)
         self._with_known_columns(stand_in)
-        predictor = Predictor.of_model(
+        predictor = predictor_of(
             self._model, self.n_neighbors_predict, include_noise, backend
         )
         return predictor.lazy_pointwise(X, self._model.reader.queries, return_std)
@@ -454,8 +551,10 @@ default="fisher_scoring"
     ) -> tuple[Floats, Predictor]:
         options = (self.n_neighbors_predict, include_noise, backend)
         if self.__sklearn_is_fitted__():
-            return self._queries(X), Predictor.of_model(self._model, *options)
+            return self._queries(X), predictor_of(self._model, *options)
         check_parameters(self)
+        if has_targets(self.kernel):
+            self._fitted_model()  # which raises, since no y has yet said what they are
         table = read_by_use(self, X)
         roles = ColumnRoles.of(self, table.names, len(table.kinds))
         kernel = prior_kernel(bound_kernel(self.kernel, table, roles))

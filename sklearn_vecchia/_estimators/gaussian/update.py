@@ -33,6 +33,8 @@ from ..data.training import TrainingData
 from ..fit import fit_with_kernel
 from ..model import Model
 from ..parameters import has_default_steps
+from ..targets.data import StackedData
+from ..targets.fit import restacked
 
 _FEWEST_ROWS = 5000  # below which a whole fit costs little
 # Rows at the end of the order serve less well, and the refinement never measured them.
@@ -50,9 +52,12 @@ class _Grown(NamedTuple):
 def update_gaussian(estimator: Any, data: TrainingData) -> tuple[Model, list[Stage]]:
     """Extend an estimator's model to `data` where that is sound, or else fit anew."""
     old = estimator._model
-    model = _extended(old, data) if has_default_steps(estimator) else None
+    is_stacked = isinstance(data, StackedData) or np.isnan(data.y).any()
+    may_grow = has_default_steps(estimator) and not is_stacked
+    model = _extended(old, data) if may_grow else None
     if model is None:
-        model, stages = fit_with_kernel(estimator, data.rebased(), old.kernel)
+        data = restacked(data.rebased(), old.user_kernel)
+        model, stages = fit_with_kernel(estimator, data, data.kernel)
         return replace(model, trials=old.trials), stages
     count = estimator.history_[-1]["n_neighbors"]
     return model, [Stage(count, old.parameters, model.evaluation, 0, Outcome.CONVERGED)]
