@@ -13,26 +13,18 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._compiled.jit import Floats, Integers
-from ..._covariance.binding import has_targets, with_targets_of, without_targets
-from ..._covariance.geometry import Metric
+from ..._covariance.binding import has_targets, with_targets_of
 from ..._fitting.stages import Stage
 from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
-from ..._model.dataset import Dataset
 from ..._selection.search import Trial
-from ..._structure.sample import scattered_and_dense_rows
 from ..data.training import TrainingData
 from ..fit import Settings, fit_model
 from ..model import Model
 from .correlated import CorrelatedData, spreads_of
-from .data import StackedData, plain_fields, some_rows, target_alone
+from .data import StackedData, plain_fields, target_alone
 from .kernels import TargetSpread
-
-# With p entries in the noise's matrix, this sample loses about p / 30 units of
-# log-likelihood per 1,000 values. The default tolerance allows 1.25.
-_MOST_VALUES = 2**14
-_PATCH_SIZE = 100
+from .sample import estimated_on_sample
 
 
 def fit_targets(
@@ -55,9 +47,8 @@ def fit_targets(
         data = _correlated(data, with_targets_of(estimator.kernel, kernel), settings)
         if settings.optimizer and data.parts.noise is not None:
             with watcher.task("noise"):
-                data = _with_noise_estimated(
-                    data, replace(settings, watcher=watcher.unheard())
-                )
+                unheard = replace(settings, watcher=watcher.unheard())
+                data = estimated_on_sample(data, unheard, estimator.kernel is None)
             settings, is_blind = replace(settings, n_restarts=0), False
     else:
         data = StackedData.of(data, kernel)
@@ -77,28 +68,6 @@ def restacked(data: TrainingData, kernel: Kernel) -> TrainingData:
     return replace(data, kernel=kernel)
 
 
-def noise_sample(data: CorrelatedData) -> CorrelatedData:
-    """Choose the rows for step 1. A scarce target has as many as any other."""
-    if np.count_nonzero(data.is_present) <= _MOST_VALUES:
-        return data
-    kernel = data.parts.for_users()
-    metric = Metric.of(without_targets(kernel), data.n_seen).steadied()
-    points = metric(data.roles.coordinates(data.X))
-    size = _MOST_VALUES // (data.is_present.sum(axis=1).mean() * len(data.spreads))
-    rows = [
-        _sampled(points, np.flatnonzero(is_present), int(size))
-        for is_present in data.is_present.T
-    ]
-    return CorrelatedData.of(some_rows(data, np.unique(np.concatenate(rows))), kernel)
-
-
-def _sampled(points: Floats, rows: Integers, size: int) -> Integers:
-    if len(rows) <= size:
-        return rows
-    patch_size = min(_PATCH_SIZE, size // 4)
-    return rows[scattered_and_dense_rows(points[rows], size, patch_size)]
-
-
 def _first_kernel(estimator: Any, data: TrainingData) -> tuple[Kernel, Sequence[Trial]]:
     """Return the user's kernel, the default, or the search's for the commonest target."""
     if data.kernel is not None:
@@ -107,7 +76,7 @@ def _first_kernel(estimator: Any, data: TrainingData) -> tuple[Kernel, Sequence[
         commonest = int(np.isnan(data.columns).sum(axis=0).argmin())
         model, _ = fit_model(estimator, target_alone(data, commonest), Watcher())
         return model.kernel, model.trials
-    dataset: Dataset = StackedData(**plain_fields(data)).dataset
+    dataset = StackedData(**plain_fields(data)).dataset
     coordinates = dataset.coordinates[:, :-1]
     return default_kernel(replace(dataset, coordinates=coordinates)), ()
 
@@ -124,16 +93,3 @@ def _correlated(
         spreads_of(data) ** 2, correlation, data.roles.coordinates(data.X)
     )
     return CorrelatedData.of(data, spread.completed(kernel, bool(settings.optimizer)))
-
-
-def _with_noise_estimated(data: CorrelatedData, settings: Settings) -> CorrelatedData:
-    dataset = noise_sample(data).plain_dataset()
-    first = replace(
-        settings.for_trials(dataset),
-        optimizer=settings.optimizer,
-        max_iter=settings.max_iter,
-        tol=settings.tol,
-        n_restarts=settings.n_restarts,
-    )
-    estimate = first.fit(dataset, data.parts.of_plain()).stages[-1].kernel
-    return CorrelatedData.of(data, data.parts.updated(estimate).for_users())

@@ -15,6 +15,7 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 
 from ..._compiled.jit import Floats
@@ -28,6 +29,7 @@ _BOUNDS = np.array(
     [1e-8, 1e4]
 )  # of a term's share of a target's variance, as by default
 _SHRINKAGE = 0.9  # of the sample's correlations, which keeps a start off the bounds
+_SEPARATION = 2.0  # of two fields' scales from that of the one which they replace
 _N_ROWS_AVERAGED = 1000
 
 
@@ -100,6 +102,15 @@ class Coregionalisation:
             noise = _as(Coregion, last.k1.kernel)
         terms = [Term(_as(Coregion, part.k1.kernel), part.k2.kernel) for part in parts]
         return replace(self, terms=terms, noise=noise)
+
+    def with_second_field(self) -> Self:
+        """Share the default kernel's one field out between a longer and a shorter scale."""
+        ((between, field),), terms = self.terms, []
+        for stretch in (_SEPARATION, 1 / _SEPARATION):
+            scales = np.clip(field.length_scale * stretch, *field.length_scale_bounds.T)
+            stretched = clone(field).set_params(length_scale=scales)
+            terms.append(Term(_scaled(between, 0.5, with_bounds=False), stretched))
+        return replace(self, terms=terms)
 
     def of_one(self, target: int) -> Kernel:
         """Return the kernel of one target alone."""
