@@ -42,12 +42,14 @@ def inner(left: Floats, right: Floats, is_symmetric: bool = False) -> Floats:
     return total
 
 
-def combinations(columns: Floats, coefficients: Floats) -> Floats:
+def combinations(
+    columns: Floats, coefficients: Floats, may_spoil: bool = False
+) -> Floats:
     """Multiply the first columns by a small matrix. The result is padded."""
     depth, width = coefficients.shape
     if not _is_quads(columns) or width > QUAD_LANES:
         return stacked(np.einsum("ij,jk->ik", columns[:, :depth], coefficients))
-    result = blank(len(columns), width)
+    result = columns if may_spoil else blank(len(columns), width)
     multiply_quads(columns, stacked(coefficients), result)
     return result
 

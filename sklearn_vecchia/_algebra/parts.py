@@ -13,7 +13,7 @@ from .._compiled.spatial.graph import SHARED, share_boundaries
 _N_TRIED = 2**12  # of the first positions, on which cuts are compared
 _FEWEST_LINKS = 2**18  # with fewer, a solve's sweep is as quick as starting a thread
 _LARGEST_SHARED_SHARE = 0.6
-_ROWS_PER_CALL = 2**16  # so that Ctrl-C is heard
+_ROWS_PER_CALL = 2**15  # so that Ctrl-C is heard, and what a call needs stays small
 
 
 def part_labels(neighbors: Integers, points: Floats) -> Integers:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._backends import THREADS, collect, spans
+from .._backends.copies import release_free_memory
 from .._compiled.algebra import incomplete
 from .._compiled.jit import Flags, Floats, Integers
 from .._compiled.vectors.emitter import LANES, QUAD_LANES
@@ -20,6 +21,29 @@ _CALIBRATION_TOLERANCE = 0.02  # a variance is of second order in it
 
 class NotConvergedError(ArithmeticError):
     """Conjugate gradients did not solve the system."""
+
+
+class Probed(NamedTuple):
+    """An incomplete factor, and the exact variances at a vector's worth of nodes."""
+
+    factor: SparseRows
+    nodes: Integers
+    variances: Floats
+
+    def calibrated_distribution(self) -> tuple[Recursion, float]:
+        """Scale the factor's distribution to have about those variances.
+
+        What the factor drops is mostly information on a smooth field. Also return the
+        share by which a standard deviation is still typically off.
+        """
+        release_free_memory(self.factor.entries.nbytes)
+        distribution = Recursion.of_factor(self.factor)
+        approximate = distribution.variances(self.nodes[:, None], np.ones((LANES, 1)))
+        ratios = np.sqrt(self.variances / approximate)
+        scale = np.sqrt(np.median(ratios**2))
+        error = np.expm1(np.median(np.abs(np.log(ratios / scale))))
+        innovations = distribution.innovations * scale
+        return replace(distribution, innovations=innovations), float(error)
 
 
 @dataclass(frozen=True)
@@ -61,17 +85,30 @@ class Precision:
             np.log(self.factor.entries[last] / self.prior.entries[last]).sum()
         )
 
-    def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
-        """Differentiate half of `log_determinant` by the entries of L, and by D."""
-        by_remainder, by_prior = (np.empty(len(self.prior.entries)) for _ in range(2))
-        by_weights = np.empty(len(self.weights))
+    def log_determinant_derivatives(
+        self, dtype: type | None = float
+    ) -> tuple[SparseRows, Floats]:
+        """Differentiate half of `log_determinant` by the entries of L, and by D.
+
+        The first are kept in `dtype`, or with None, not at all.
+        """
+        starts, n_links = self.prior.starts, len(self.prior.entries)
+        release_free_memory(8 * n_links)
+        by_prior = np.empty(n_links if dtype else 0, dtype)
+        by_remainder, by_weights = np.empty(n_links), np.empty(len(self.weights))
         spreads = self._quads(self.parts.n_lanes)
-        arguments = self._matrices, self.is_guarded, by_remainder, by_prior, by_weights
-        self.parts.forwards(
-            lambda lane, *run: incomplete.differentiate_log_determinant(
-                *arguments, spreads[lane], *run
+
+        def differentiate(lane: int, first: int, last: int) -> None:
+            links = slice(starts[first], starts[last])
+            of_run = np.empty(links.stop - links.start)
+            results = by_remainder, of_run, by_weights
+            incomplete.differentiate_log_determinant(
+                self._matrices, self.is_guarded, *results, spreads[lane], first, last
             )
-        )
+            if dtype:
+                by_prior[links] = of_run
+
+        self.parts.forwards(differentiate)
         return self.prior._replace(entries=by_prior), by_weights
 
     def solve(
@@ -102,6 +139,7 @@ class Precision:
         self, right: Floats, solution: Floats, tolerance: float, most_steps: int
     ) -> None:
         """Run conjugate gradients. A first step goes from zero to the given solution."""
+        release_free_memory(4 * right.nbytes)
         scratch = self._quads(4)
         state = incomplete.Iterate._make(
             [solution, *scratch, np.negative(right, out=right)]
@@ -148,27 +186,14 @@ class Precision:
         """Allocate in one piece, since allocators keep small ones after they are freed."""
         return aligned_zeros(count, len(self.weights), QUAD_LANES)
 
-    def calibrated_distribution(self, nodes: Integers) -> tuple[Recursion, float]:
-        """Scale `distribution` to have about the exact variances, at a few nodes.
-
-        What the factor drops is mostly information on a smooth field. `nodes` lists all by
-        position. Also return the share by which a standard deviation is still typically off.
-        """
+    def probed(self, nodes: Integers) -> "Probed":
+        """Solve for the exact variances at a few nodes. `nodes` lists all by position."""
         positions = (
             np.geomspace(min(LANES, len(nodes)), len(nodes), LANES).astype(int) - 1
         )
         nodes = nodes[positions]
-        exact = np.concatenate(
-            [self._variances(nodes[span]) for span in spans(LANES, QUAD_LANES)]
-        )
-        ratios = np.sqrt(
-            exact / self.distribution.variances(nodes[:, None], np.ones((LANES, 1)))
-        )
-        scale = np.sqrt(np.median(ratios**2))
-        error = np.expm1(np.median(np.abs(np.log(ratios / scale))))
-        return replace(
-            self.distribution, innovations=self.distribution.innovations * scale
-        ), float(error)
+        parts = [self._variances(nodes[span]) for span in spans(LANES, QUAD_LANES)]
+        return Probed(self.factor, nodes, np.concatenate(parts))
 
     def _variances(self, nodes: Integers) -> Floats:
         """Solve for four entries of the diagonal of W^-1."""

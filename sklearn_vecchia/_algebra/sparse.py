@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._compiled.spatial.graph import schedule
 from .._compiled.vectors.operations import aligned_zeros, whole_vectors
 from .._compiled.vectors.tiles import TILE_SIZE
 from .narrow import stacked
+from .parts import Parts
 
 # A node has thousands of ancestors, and nearly all count for less than this.
 NEGLIGIBLE_WEIGHT = 1e-6
@@ -58,6 +60,12 @@ class SparseRows(NamedTuple):
         """The place of each row's last entry, which is a factor's diagonal."""
         return self.starts[1:] - 1
 
+    def run(self, span: slice) -> "SparseRows":
+        """View some consecutive rows."""
+        starts = self.starts[span.start : span.stop + 1]
+        links = slice(starts[0], starts[-1])
+        return SparseRows(starts - starts[0], self.columns[links], self.entries[links])
+
     def take(self, rows: Integers) -> "SparseRows":
         lengths = np.diff(self.starts)[rows]
         starts = np.r_[0, np.cumsum(lengths)]
@@ -76,7 +84,7 @@ class SparseRows(NamedTuple):
     def times(self, dense: Floats, plus: Floats | None = None) -> Floats:
         """Compute ``self @ dense``, added in place to `plus` if that is given."""
         target = aligned_zeros(self.n_rows, dense.shape[1]) if plus is None else plus
-        self._by_chunk(compiled.add_product, dense, target)
+        _over(compiled.add_product, (*self, dense, target), self._chunks(dense))
         return target
 
     def times_vector(self, vector: Floats) -> Floats:
@@ -100,16 +108,21 @@ class SparseRows(NamedTuple):
         return target
 
     def add_outer(self, left: Floats, right: Floats) -> None:
-        """Add ``left @ right.T``, where this matrix has entries."""
-        self._by_chunk(compiled.add_sampled_products, left, right)
+        """Add ``left @ right.T``, where this matrix has entries, of any precision."""
 
-    def _by_chunk(self, function: Any, first: Floats, second: Floats) -> None:
-        n_chunks = 1 + len(self.entries) * first.shape[1] // _WORK_PER_CHUNK
-        _over(
-            function,
-            (*self, first, second),
-            spans(self.n_rows, 1 + self.n_rows // n_chunks),
-        )
+        def add(first: int, last: int) -> None:
+            starts, columns, entries = self.run(slice(first, last))
+            sums = entries.astype(float, copy=False)
+            compiled.add_sampled_products(
+                starts, columns, sums, left[first:last], right, 0, last - first
+            )
+            entries[:] = sums
+
+        _over(add, (), self._chunks(left))
+
+    def _chunks(self, dense: Floats) -> list[slice]:
+        n_chunks = 1 + len(self.entries) * dense.shape[1] // _WORK_PER_CHUNK
+        return spans(self.n_rows, 1 + self.n_rows // n_chunks)
 
 
 def _over(function: Any, arguments: tuple[Any, ...], chunks: list[slice]) -> None:
@@ -123,14 +136,24 @@ def _over(function: Any, arguments: tuple[Any, ...], chunks: list[slice]) -> Non
 
 
 def places_after_parents(
-    starts: Integers, parents: Integers, visits: Integers
+    starts: Integers, parents: Integers, visits: Integers, parts: Parts | None = None
 ) -> Integers:
     """Renumber an acyclic graph so that nodes follow their parents, and stay in cache.
 
-    `visits` lists the nodes in spatial order. Negative parents are ignored.
+    `visits` lists the nodes in spatial order, within any `parts`. Negative parents are
+    ignored.
     """
     places = np.full(len(visits), -1, np.int32)
-    schedule(starts, parents, visits, np.empty((len(visits), 2), np.int64), places)
+    bounds = parts.bounds if parts else (len(visits),)
+
+    def place(first: int, last: int) -> None:
+        own = visits[first:last]
+        schedule(starts, parents, own, np.empty((len(own), 2), np.int64), places)
+        places[own] += first
+
+    place(0, bounds[0])
+    if others := list(pairwise(bounds)):
+        collect(THREADS, lambda run: place(*run), others)
     return places
 
 
@@ -150,13 +173,16 @@ class Recursion:
         innovations = 1 / factor.entries[factor.last]
         starts = factor.starts - np.arange(len(factor.starts))
         links = SparseRows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-        for span in spans(factor.n_rows, _ROWS_PER_COPY):
+
+        def copy(span: slice) -> None:
             counts = np.diff(starts[span.start : span.stop + 1])
             rows = np.repeat(np.arange(span.start, span.stop), counts)
             targets = slice(starts[span.start], starts[span.stop])
             sources = np.arange(targets.start, targets.stop) + rows
             links.columns[targets] = factor.columns[sources]
             links.entries[targets] = factor.entries[sources] * -innovations[rows]
+
+        collect(THREADS, copy, spans(factor.n_rows, _ROWS_PER_COPY))
         return cls(links, innovations)
 
     @classmethod

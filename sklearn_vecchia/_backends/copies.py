@@ -1,5 +1,7 @@
-"""Large copies. Most of their time goes on touching fresh pages, which threads can share."""
+"""Large arrays. A copy's time goes on touching fresh pages, which threads can share."""
 
+import ctypes
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +11,18 @@ from numpy.typing import NDArray
 from . import THREADS, collect, spans
 
 _BYTES_PER_CHUNK = 2**23
+_WORTH_A_RELEASE = 2**26  # bytes: twice the most that glibc takes from its heap
+
+
+def release_free_memory(n_bytes: int) -> None:
+    """Return the allocator's free pages to the system, if so much is about to be taken.
+
+    glibc keeps what many arrays have left, but maps a large one afresh. In a fit of a
+    million rows, that added 0.16 GB to the peak.
+    """
+    is_worthwhile = n_bytes >= _WORTH_A_RELEASE and sys.platform == "linux"
+    if is_worthwhile and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -70,6 +70,12 @@ class Dataset:
             weights,
         )
 
+    @classmethod
+    def without_data(cls, coordinates: Floats) -> Self:
+        """Give rows no mean, no noise and a target of zero, which take no memory."""
+        zeros = np.broadcast_to(0.0, (len(coordinates), 1))
+        return cls(coordinates, zeros[:, :0], zeros[:0], zeros, zeros[:, 0], False, 0.0)
+
     def __len__(self) -> int:
         return len(self.coordinates)
 
@@ -133,6 +139,19 @@ class Dataset:
             if self.prior_weights is None
             else self.prior_weights[rows],
         )
+
+
+def compact(array: Floats) -> Floats:
+    """Hold one row for all, if they are equal. The result may be read-only."""
+    is_uniform = len(array) > 1 and (array == array[0]).all()
+    return np.broadcast_to(array[0].copy(), array.shape) if is_uniform else array
+
+
+def taken(array: Floats, rows: Integers) -> Floats:
+    """Gather rows, and leave a `compact` array so."""
+    if array.strides[0] == 0:
+        return np.broadcast_to(array[:1], (len(rows), *array.shape[1:]))
+    return array[rows]
 
 
 def _least_squares(design: Floats, targets: Floats) -> Floats:

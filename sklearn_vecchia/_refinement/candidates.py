@@ -397,12 +397,14 @@ class Candidates:
     def _factor_error(self, neighbors: Integers) -> float:
         """Try the incomplete factor, which far-flung neighbours can leave too rough."""
         sites = self._sites_on(LATENT)
-        pattern = Pattern(self.order, neighbors, sites.coordinates[invert(self.order)])
+        pattern = Pattern.of(
+            self.order, neighbors, sites.coordinates[invert(self.order)]
+        )
         positions = invert(pattern.nodes)
         inside, whole = sites.data.noise[positions], self.sites.data.noise[positions]
         data = sites.data._replace(points=sites.data.points[positions], noise=inside)
         factor, _ = pattern.factor(sites.covariance.latent, data, self.backend)
         with np.errstate(all="ignore"), suppress(NotConvergedError):
             precision = Precision.of(factor, 1 / (whole - inside), pattern.parts)
-            return precision.calibrated_distribution(pattern.nodes)[1]
+            return precision.probed(pattern.nodes).calibrated_distribution()[1]
         return np.inf

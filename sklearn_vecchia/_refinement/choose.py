@@ -107,6 +107,7 @@ class Chooser:
             budget = budget._replace(worthwhile=_WORTH_ESTIMATING_ON)
         choice = self._choose(stage.parameters, stage.evaluation, self._target, budget)
         if choice.solver is not evaluated_by or fitter.left_unfinished(stage):
+            choice = choice._replace(sites=None)  # which will not suit the new estimate
             stage, polisher, choice = self._polished(fitter, stage, choice, budget)
             evaluated_by = polisher or evaluated_by
         parameters, evaluation = stage.parameters, stage.evaluation
@@ -153,7 +154,8 @@ class Chooser:
             does_agree = gap < self._target and not are_passes_cheap
             if does_agree or stage.n_iter >= fitter.max_iter:
                 return replace(stage, evaluation=again), rival.solver, rival
-            choice = rival
+            choice = rival._replace(sites=None)
+            del rival
         return stage, solver, choice
 
     def settle(

@@ -60,6 +60,7 @@ def refit_with(
     if inference != LAPLACE:
         excess, swept = _swept(chooser.first, stage.parameters, stage.evaluation)
         if inference == "auto" and excess <= _LAPLACES_SHARE * tolerance:
+            del swept  # whose pseudo-observations would be held through the polish
             return replace(chooser, inference_excess=excess).refit(fitter, stage)
         with suppress(np.linalg.LinAlgError):
             if excess > _USELESS:

@@ -77,6 +77,15 @@ def solver_for(
     if approximation.is_low_rank:
         return LowRankSolver(dataset, backend, approximation)
     layout, core = Layout.of(approximation, dataset, kernel), _CORES[approximation.core]
+    if (
+        guide
+        and guide.is_thin
+        and guide.approximation.structure is approximation.structure
+    ):
+        # Its sample is laid out, so nothing needs its neighbours or its weights again.
+        layout = layout.without_neighbors()
+        plain = Approximation(layout.approximation.structure)
+        guide = replace(guide, dataset=layout.site_dataset, approximation=plain)
     if dataset.family is None:
         return GaussianSolver(layout, core, backend, guide)
     return _INFERENCES[approximation.inference](layout, core, backend, guide, start)

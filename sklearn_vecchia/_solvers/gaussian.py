@@ -19,7 +19,7 @@ from .._algebra.narrow import stacked
 from .._algebra.precision import NotConvergedError
 from .._compiled.jit import Floats
 from .._covariance.lowering import added_noise, lower
-from .._model.dataset import Dataset
+from .._model.dataset import Dataset, taken
 from .._model.parameters import Parameters
 from .._structure.sites import Sites
 from .interface import Evaluation
@@ -72,6 +72,9 @@ class GaussianSolver(CombinedSolver):
         kernel = parameters.kernel
         self.evaluate(parameters).check(kernel)
         assert self._latest is not None
+        self._latest = self._latest._replace(
+            conditioned=self._latest.conditioned.probed()
+        )
         conditioned, share = self._latest[2:]
         sites = sites or self.layout.sites(kernel)
         separate = separate_noise(self.dataset, kernel, share)[self.approximation.order]
@@ -110,7 +113,7 @@ class GaussianSolver(CombinedSolver):
                     adjoint = (
                         Adjoint.of_log_determinant(system, count) if gradient else None
                     )
-                    smoothed, whitened = system.whiten(stacked(prior.data.values))
+                    smoothed, whitened = system.whiten(self._columns)
                     break
             except (NotConvergedError, np.linalg.LinAlgError):
                 if share > _LARGEST_RAISED_SHARE:
@@ -141,6 +144,13 @@ class GaussianSolver(CombinedSolver):
         conditioned = Conditioned.of(system, smoothed, whitened)
         return _Pass(parameters.theta, evaluation, conditioned, share)
 
+    def _columns(self) -> Floats:
+        """Arrange the design and the targets by place."""
+        dataset, rows = self.dataset, self.layout.rows
+        return stacked(
+            *(each.take(rows, axis=0) for each in (dataset.design, dataset.residuals))
+        )
+
     def _core(self, prior: Prior, share: float) -> Core:
         """Leave a share of the noise inside the factor, and give the core the rest."""
         level, _ = added_noise(prior.split.rest, self.dataset.n_columns)
@@ -164,7 +174,7 @@ class GaussianSolver(CombinedSolver):
             # The blocks took all white noise to be inside them, but most of it is in N.
             level, level_by_theta = added_noise(kernel, dataset.n_columns)
             weights_by_level = -1 / (
-                core.noise * (dataset.noise[self.layout.rows] + level)
+                core.noise * (taken(dataset.noise, self.layout.rows) + level)
             )
             by_level = (
                 np.sum(adjoint.by_weights * weights_by_level) - (1 - share) * by_noise

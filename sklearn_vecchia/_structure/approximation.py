@@ -76,7 +76,7 @@ class Approximation:
         """Whether every site is conditioned on all earlier ones."""
         if self.is_dense or self.is_plain:  # whose neighbours may be on a cluster
             return self.is_dense
-        sees_all = self.structure.neighbors.shape[1] + 1 >= len(self.order)
+        sees_all = self.structure.width + 1 >= len(self.order)
         return sees_all and not self.is_factorised
 
     @property

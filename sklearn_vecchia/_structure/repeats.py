@@ -62,15 +62,13 @@ def field_sites(
     Gaussian rows are their own sites. Other rows give sites without data, and `may_share`
     them, unless white noise gives each row a latent value of its own.
     """
-    firsts = sites = np.arange(len(dataset))
+    coordinates, sites = dataset.coordinates, np.arange(len(dataset))
     if dataset.family is None:
         return dataset, sites
     if may_share and uniform_noise(kernel, dataset.n_columns) == 0:
         firsts, sites = sites_of(dataset, kernel)
-    coordinates, zeros = dataset.coordinates[firsts], np.zeros((len(firsts), 1))
-    return Dataset.build(
-        coordinates, zeros[:, :0], 0.0, zeros, np.zeros(1), False
-    ), sites
+        coordinates = coordinates[firsts] if len(firsts) < len(sites) else coordinates
+    return Dataset.without_data(coordinates), sites
 
 
 def pooled_if_crowded(

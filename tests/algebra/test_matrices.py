@@ -165,7 +165,9 @@ def test_parts_give_the_serial_results_on_any_threads(rng, monkeypatch, rows_per
     monkeypatch.setattr(parts, "_FEWEST_LINKS", 0)
     monkeypatch.setattr(parts, "_ROWS_PER_CALL", rows_per_call)
     X = rng.random((1000, 2)) * [1, 5]
-    pattern = Pattern(np.arange(1000), OrderedNeighbors(5).fit(X).indices_, X)
+    neighbors = OrderedNeighbors(5).fit(X).indices_
+    pattern = Pattern.of(np.arange(1000), neighbors, X)
+    assert_array_equal(pattern.structure().neighbors, neighbors)
     assert np.diff(pattern.parts.bounds).min() > pattern.parts.n_shared > 0
     starts, columns = pattern.links
     prior = SparseRows(starts, columns, -0.2 * rng.random(len(columns)))

@@ -35,6 +35,7 @@ from sklearn_vecchia._model.dataset import Dataset
 from sklearn_vecchia._model.parameters import Parameters
 from sklearn_vecchia._refinement import cheapest, low_rank
 from sklearn_vecchia._solvers.factory import solver_for
+from sklearn_vecchia._solvers.inference import base
 from sklearn_vecchia._solvers.response.solver import ResponseSolver
 from sklearn_vecchia._structure.approximation import Approximation
 from sklearn_vecchia.diagnostics import leave_one_out
@@ -221,6 +222,18 @@ def test_labels_take_fewer_neighbours_too(has_groups, rng):
         gp.latent_mean_and_variance(queries) for gp in (few, many)
     )
     assert np.mean((ours - mean) ** 2) < (1.05**2 - 1) * variances.mean()
+
+
+@pytest.mark.parametrize("inference", ["laplace", "ep"])
+def test_rounded_derivatives_give_the_same_rough_gradient(inference, rng, monkeypatch):
+    kernel = 2.0 * Matern(0.3, nu=2.5)
+    X, latent, _ = field(700, kernel)
+    y = rng.random(len(X)) < expit(latent - 3)
+    model = Classifier(kernel, optimizer=None, inference=inference).fit(X, y)._model
+    whole = model.solver().evaluate_roughly(model.parameters, None).gradient
+    monkeypatch.setattr(base, "_MANY_LINKS", 0)
+    rounded = model.solver().evaluate_roughly(model.parameters, None).gradient
+    assert 0 < np.abs(rounded - whole).max() < 1e-3
 
 
 def test_fine_structure_that_a_subset_takes_for_noise_is_kept(rng):

@@ -161,9 +161,10 @@ def differentiate_log_determinant(
 ) -> None:
     """Run the factorisation backwards, for (log det V'V - log det L'L) / 2.
 
-    `spread` is (n, 4) zeros.
+    `spread` is (n, 4) zeros. `by_prior` has the links of these rows only.
     """
     starts, columns, prior, factor, _ = matrices
+    first_link = starts[first_row]
     for row in range(first_row, last_row):
         start, diagonal = starts[row], starts[row + 1] - 1
         for link in range(start, diagonal):
@@ -179,12 +180,12 @@ def differentiate_log_determinant(
             column = columns[link]
             derivative = -spread[column, _WITH_FACTOR] * inverse
             by_remainder[link] = derivative
-            by_prior[link] = spread[column, _WITH_PRIOR] + derivative * own
+            by_prior[link - first_link] = spread[column, _WITH_PRIOR] + derivative * own
             by_own += derivative * prior[link]
             by_pivot -= derivative * factor[link]
             store_quad(spread, column * QUAD_LANES, 0.0)
         by_remainder[diagonal] = by_weights[row] = by_pivot * inverse / 2.0
-        by_prior[diagonal] = by_own + 2.0 * own * by_weights[row]
+        by_prior[diagonal - first_link] = by_own + 2.0 * own * by_weights[row]
         if is_guarded[row]:
             for link in range(start, diagonal + 1):
                 by_remainder[link] = 0.0

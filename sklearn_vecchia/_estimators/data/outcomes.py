@@ -12,9 +12,10 @@ from ..._covariance.lowering import uniform_noise
 from ..._input.arrays import read_per_row
 from ..._input.basis import MeanBasis, multiply
 from ..._input.tables.table import Table
-from ..._model.dataset import Dataset
+from ..._model.dataset import Dataset, compact
 from ..._model.families.base import Family, Outcomes
 from ..._model.families.links import LOG, LOGIT
+from ..._spatial.tiling import invert
 from ..._structure.approximation import PROPAGATION
 from ..._structure.repeats import distinct_rows
 from ..parameters import exposure_column, has_default_steps
@@ -56,8 +57,10 @@ class OutcomeData(TrainingData):
             )
         is_kept = _informative(family, table, y, weights, exposure)
         rows, names, kinds = table if shares_codes else table.with_levels_of(is_kept)
-        if estimator.copy_X_train or not is_kept.all():
+        if not is_kept.all():
             rows, y, weights = rows[is_kept], y[is_kept], weights[is_kept]
+        elif estimator.copy_X_train:  # the weights are never the user's own array
+            rows, y = rows.copy(), y.copy()
         if family.link in (LOG, LOGIT) and not y.any():
             raise ValueError("y is zero on every row, so its mean cannot be estimated.")
         if family.link is LOGIT and (y == 1).all():
@@ -112,11 +115,12 @@ class OutcomeData(TrainingData):
         is_shared = self.kernel is None or uniform_noise(self.kernel, n_columns) == 0
         if is_shared and not self.family.shapes(1.0):
             firsts, runs = distinct_rows(whole := np.column_stack([self.X, self.y]))
-            if not self.may_sort:
-                return firsts, runs
-            ranked = np.lexsort(whole[firsts].T)
-            return firsts[ranked], np.argsort(ranked)[runs]
-        return np.arange(len(self.y)), np.arange(len(self.y))
+            if self.may_sort:
+                ranked = np.lexsort(whole[firsts].T)
+                firsts, runs = firsts[ranked], invert(ranked)[runs]
+            return firsts.astype(np.int32), runs.astype(np.int32)
+        rows = np.arange(len(self.y), dtype=np.int32)
+        return rows, rows
 
     @property
     def dataset_rows(self) -> Integers:
@@ -134,7 +138,7 @@ class OutcomeData(TrainingData):
         if len(X) < len(runs):
             constant += family.log_constant(Outcomes(self.y, self.weights), ()).sum()
             constant -= family.log_constant(rows, ()).sum()
-        offsets, design = self.offsets(X), self.roles.design(X)
+        offsets, design = self.offsets(X), compact(self.roles.design(X))
         guesses = family.guess(rows, offsets)[:, None]
         baseline = self.least_squares
         if baseline is None:  # merging leaves the design a little short of orthogonal
@@ -168,7 +172,7 @@ def _prior_weights(terms: Floats) -> Floats:
     is_extreme = (terms == terms.min(axis=0)) | (terms == terms.max(axis=0))
     indicators = terms[:, is_extreme.all(axis=0)]
     design = MeanBasis.spanning(indicators, has_intercept=True).design(indicators)
-    return np.square(design).sum(axis=1) / len(terms)
+    return compact(np.square(design).sum(axis=1) / len(terms))
 
 
 def _informative(
@@ -196,7 +200,7 @@ def _informative(
 def read_weights(sample_weight: Any, n_rows: int) -> Floats:
     """Give every row a weight."""
     if sample_weight is None:
-        return np.ones(n_rows)
+        return np.broadcast_to(1.0, n_rows)
     weights = read_per_row(sample_weight, n_rows, "sample_weight")
     if not weights.any():
         raise ValueError(

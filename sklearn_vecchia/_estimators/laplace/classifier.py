@@ -267,8 +267,8 @@ default="fisher_scoring"
             self.classes_, self.n_classes_ = classes, len(classes)
             self._weigh_classes(labels, weights, np.zeros(len(classes)))
             if len(classes) == 2:
-                is_second = (labels == classes[1]) * 1.0
-                self._fit_data(self._outcomes_of(table, is_second, weights), watcher)
+                data = self._outcomes_of(table, (labels == classes[1]) * 1.0, weights)
+                self._fit_data(data, watcher)
             else:
                 self._fit_many(table, labels, weights, watcher)
         return self

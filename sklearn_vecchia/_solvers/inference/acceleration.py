@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import spans
 from ..._compiled.jit import Floats
+from .responses import over_spans
 
 _MEMORY = 6  # sweeps. With three, one problem did not converge, and ten saved 2%.
 _DAMPING = 0.85  # which saved 3% of the sweeps, and 40% on the slowest warm start
@@ -42,35 +42,45 @@ class Anderson:
 
         That is the mean over rows of twice the divergence between their marginals.
         """
-        now, change = (np.array([w, w * z]) for w, z in (current, matched))
-        change -= now
-        proposal = now + _DAMPING * change
-        proposal[1] /= proposal[0]
-        proposal[0] = np.log(proposal[0])
-        del now
+        proposal, change, mixture = (np.empty((2, len(means))) for _ in range(3))
         self.proposals = [*self.proposals[1 - _MEMORY :], proposal]
         self.changes = [*self.changes[1 - _MEMORY :], change]
-        of_variance, stds = variances / 2**0.5, np.sqrt(variances)
-        gram = np.zeros((len(self.changes),) * 2)
-        for span in spans(len(means), _ROWS_PER_SUM):
+
+        def record(span: slice) -> Floats:
+            """Fill in this sweep, and return the inner products of all the changes."""
+            now, wanted = (
+                np.array([w[span], w[span] * z[span]]) for w, z in (current, matched)
+            )
+            change[:, span] = wanted - now
+            w, wz = now + _DAMPING * change[:, span]
+            proposal[:, span] = np.log(w), wz / w
             of_w, of_wz = np.stack([each[:, span] for each in self.changes], axis=1)
-            for scaled in (
-                of_w * of_variance[span],
-                (of_wz - of_w * means[span]) * stds[span],
-            ):
-                gram += np.einsum("ik,jk->ij", scaled, scaled) / len(means)
+            of_variance = of_w * (variances[span] / 2**0.5)
+            of_mean = (of_wz - of_w * means[span]) * np.sqrt(variances[span])
+            return np.add(
+                *(np.einsum("ik,jk->ij", x, x) for x in (of_variance, of_mean))
+            )
+
+        gram = np.sum(over_spans(record, len(means), _ROWS_PER_SUM), axis=0) / len(
+            means
+        )
         mismatch = float(gram[-1, -1])
         if not (np.isfinite(gram).all() and gram.diagonal().all()):
             return matched, mismatch
         gram += _RIDGE * np.diag(gram.diagonal())
         shares = np.linalg.solve(gram, np.ones(len(gram)))
-        mixture = np.zeros_like(proposal)
-        for share, earlier in zip(shares / shares.sum(), self.proposals, strict=True):
-            mixture += share * earlier
-        log_weights, values = mixture
-        least = np.log(np.minimum(current.weights, matched.weights))
-        most = np.log(np.maximum(current.weights, matched.weights))
-        log_weights = np.clip(
-            log_weights, least - _MOST_OVERSHOOT, most + _MOST_OVERSHOOT
-        )
-        return Pseudo(np.exp(log_weights), values), mismatch
+
+        def mix(span: slice) -> None:
+            pairs = zip(shares / shares.sum(), self.proposals, strict=True)
+            log_weights, values = np.sum(
+                [share * each[:, span] for share, each in pairs], 0
+            )
+            ends = np.log([current.weights[span], matched.weights[span]])
+            limits = (
+                ends.min(axis=0) - _MOST_OVERSHOOT,
+                ends.max(axis=0) + _MOST_OVERSHOOT,
+            )
+            mixture[:, span] = np.exp(np.clip(log_weights, *limits)), values
+
+        over_spans(mix, len(means), _ROWS_PER_SUM)
+        return Pseudo(*mixture), mismatch

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._algebra.narrow import stacked
+from ..._algebra.narrow import blank, stacked
 from ..._algebra.precision import NotConvergedError
 from ..._compiled.jit import Floats
 from ..._covariance.process import Covariance
@@ -28,6 +28,7 @@ from .responses import Point, Responses, pseudo_observations
 
 # Relative to the latent scale. It changes a standard deviation by 0.05% of that scale.
 _LARGEST_NUGGET = 1e-3
+_MANY_LINKS = 2**22  # in a factor, whose derivatives then take 34 MB
 _EFFECTS_TOLERANCE = 1e-4  # of their columns in a posterior, far inside any tolerance
 
 
@@ -72,6 +73,7 @@ class InferenceSolver(CombinedSolver, ABC):
     ) -> Posterior:
         """Condition on the evaluation's pseudo-observations."""
         conditioned, covariance, inside = self._conditioned(parameters, evaluation)
+        conditioned = conditioned.probed()
         mean = MeanEstimate(evaluation.mean.weights, covariance)
         sites = sites or self.layout.sites(parameters.kernel)
         rest = self.layout.split(parameters.kernel).rest
@@ -94,11 +96,12 @@ class InferenceSolver(CombinedSolver, ABC):
         point = self._point(evaluation, prior)
 
         centred = point.latent - responses.mean(point.coefficients)
-        columns = stacked(responses.design, centred + gradient * noise)
-        start = np.zeros_like(layout.first(columns))
+        start = blank(len(layout.site_dataset), responses.n_terms + 1)
         start[:, responses.n_terms] = layout.first(
             centred - prior.effects_times(point.effects)
         )
+        columns = partial(stacked, responses.design, centred + gradient * noise)
+        del point, centred, gradient  # since a solve is when most is held
         smoothed, whitened = system.whiten(columns, start=start)
         covariance = responses.coefficient_covariance(whitened.inner(whitened))
         return Conditioned.of(system, smoothed, whitened), covariance, prior.data.noise
@@ -124,6 +127,16 @@ class InferenceSolver(CombinedSolver, ABC):
             return Evaluation.failure(len(parameters), self.complaint)
         self.start, self._latest = evaluation, Pass(parameters.theta, evaluation, core)
         return evaluation
+
+    def _derivatives_dtype(self, is_rough: bool) -> type:
+        """Choose how to keep the derivatives by the factor, which wait through a solve.
+
+        Rounding them errs far less than a rough pass's solves do.
+        """
+        approximation = self.approximation
+        is_large = len(self.layout.pattern.links[1]) > _MANY_LINKS
+        may_round = is_rough and is_large and not len(approximation.inducing_sites)
+        return np.float32 if may_round else float
 
     def _latest_at(self, parameters: Parameters) -> Pass | None:
         latest = self._latest

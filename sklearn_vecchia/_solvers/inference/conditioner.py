@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.narrow import combinations, stacked
+from ..._algebra.narrow import blank, combinations, stacked
 from ..._algebra.precision import Precision
 from ..._compiled.jit import Floats
-from ..._compiled.vectors.operations import aligned_zeros
 from ..._input.basis import multiply
 from ..parts.cores import Core, Whitened
 from ..parts.effects import System
@@ -46,20 +45,25 @@ class Conditioner:
         return system
 
     def whiten(
-        self, system: System, point: Point, excesses: list[Floats], tolerance: float
+        self, system: System, point: Point, gradients: list[Floats], tolerance: float
     ) -> Whitened:
         """Whiten the design, then z - X beta, then any more columns.
 
-        `excesses` holds z - f, and then those columns.
+        z is f + N g. `gradients` holds g, and then what N turns into those columns.
         """
         responses, layout = self.responses, self.prior.layout
-        n_terms, field = responses.n_terms, self._field_at(point)
-        columns = stacked(responses.design, field + excesses[0], *excesses[1:])
-        start = aligned_zeros(len(layout.site_dataset), columns.shape[1])
-        start[:, n_terms] = layout.first(field)
+        n_terms, noise = responses.n_terms, system.core.noise
+
+        def columns() -> Floats:
+            whole = stacked(responses.design, *(each * noise for each in gradients))
+            whole[:, n_terms] += self._field_at(point)
+            return whole
+
+        start = blank(len(layout.site_dataset), n_terms + len(gradients))
+        start[:, n_terms] = layout.first(self._field_at(point))
         if self._smoothed_design is not None:
-            start[:, :n_terms] = self._smoothed_design
-        taken = aligned_zeros(len(point.effects), columns.shape[1])
+            start[:, :n_terms], self._smoothed_design = self._smoothed_design, None
+        taken = blank(len(point.effects), n_terms + len(gradients))
         taken[:, n_terms] = point.effects
         smoothed, whitened = system.whiten(columns, taken, start, tolerance)
         self._smoothed_design = smoothed[:, :n_terms].copy()

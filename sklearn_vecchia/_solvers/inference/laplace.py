@@ -21,6 +21,7 @@ import numpy as np
 
 from ..._algebra.precision import NotConvergedError, Precision
 from ..._compiled.jit import Floats
+from ..._model.families.base import Outcomes
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
 from ..interface import Evaluation, Mode
@@ -56,8 +57,11 @@ class LaplaceSolver(InferenceSolver):
 
     def _converged(
         self, parameters: Parameters, is_rough: bool
-    ) -> tuple[Conditioner, Point, Core, float]:
-        """Find the mode, with the least nugget under which the core is well conditioned."""
+    ) -> tuple[Conditioner, Point, Floats, Core, float]:
+        """Find the mode, with the least nugget under which the core is well conditioned.
+
+        The third result is the log-density's gradient there.
+        """
         earlier = self._taken_preconditioner()
         responses, shapes = self._responses, parameters.shapes
         prior = Prior.at(self.layout, parameters.kernel, self.backend)
@@ -70,34 +74,29 @@ class LaplaceSolver(InferenceSolver):
             with suppress(NotConvergedError):
                 point = find_mode(conditioner, shapes, point, is_rough)
                 conditioner.preconditioner = None  # two at once would double the memory
-                _, noise = responses.linearised(point.latent, shapes)
+                gradient, noise = responses.linearised(point.latent, shapes)
                 core = self.core.of(conditioner.prior, noise)
                 if is_well_conditioned(core) or is_last:
-                    return conditioner, point, core, nugget
+                    return conditioner, point, gradient, core, nugget
         raise NotConvergedError
 
     def _pass(
         self, parameters: Parameters, with_gradient: bool, is_rough: bool
     ) -> tuple[Evaluation, Core]:
         responses, shapes = self._responses, parameters.shapes
-        family, rows, n_terms = responses.family, responses.rows, responses.n_terms
-        conditioner, point, core, nugget = self._converged(parameters, is_rough)
-        system = conditioner.system(core, STEP_TOLERANCE)
-        gradient, noise = (
-            by_row(family.gradient, rows, point.latent, shapes),
-            core.noise,
+        conditioner, point, gradient, core, nugget = self._converged(
+            parameters, is_rough
         )
+        system = conditioner.system(core, STEP_TOLERANCE)
+        n_terms, noise = responses.n_terms, core.noise
         by_theta, information = np.empty(0), np.empty((0, 0))
         if with_gradient:
-            tolerance = STEP_TOLERANCE if is_rough else SOLVE_TOLERANCE
             gram, shortfall, by_theta, scores = self._differentiated(
-                conditioner, system, point, gradient, shapes, tolerance
+                conditioner, system, point, gradient, shapes, is_rough
             )
             information = self._information(system, nugget, scores)
         else:
-            whitened = conditioner.whiten(
-                system, point, [gradient * noise], STEP_TOLERANCE
-            )
+            whitened = conditioner.whiten(system, point, [gradient], STEP_TOLERANCE)
             gram, shortfall = whitened.inner(whitened), 0.0
 
         penalty = gram[n_terms, n_terms] - np.sum(gradient**2 * noise)
@@ -126,38 +125,35 @@ class LaplaceSolver(InferenceSolver):
         point: Point,
         gradient: Floats,
         shapes: Floats,
-        tolerance: float,
+        is_rough: bool,
     ) -> tuple[Floats, float, Floats, Floats]:
         """Return the columns' Gram matrix, t'd, the gradient, and the scores by shape."""
         responses, core, noise = self._responses, system.core, system.core.noise
-        family, n_terms = responses.family, responses.n_terms
-        adjoint = Adjoint.of_log_determinant(system, 1)
+        n_terms = responses.n_terms
+        tolerance = STEP_TOLERANCE if is_rough else SOLVE_TOLERANCE
+        adjoint = Adjoint.of_log_determinant(
+            system, 1, self._derivatives_dtype(is_rough)
+        )
         # d log det(Cov W) / dw is the posterior variance of each latent value.
         by_weights = variances = 2 * adjoint.by_each_weight() + noise
-        third_derivatives = by_row(
-            lambda rows, latent, shapes: _derivative(
-                lambda step: family.curvature(rows, latent + step, shapes)
-            ),
-            responses.rows,
-            point.latent,
-            shapes,
-        )
+        adjoint.by_weights = np.empty(0)  # which the gradient does not need
         # -2 dl = d log det Cov + (r - N t)' d(Cov^-1) r, with t = by_weights * dw/df. If the
         # second term adds to the derivative by w, then t is a fixed point.
         for _ in range(_MOST_ROUNDS):
-            excesses = [gradient * noise, by_weights * third_derivatives * noise]
-            whitened = conditioner.whiten(system, point, excesses, tolerance)
+            gradients = [gradient, by_weights * self._third_derivatives(point, shapes)]
+            whitened = conditioner.whiten(system, point, gradients, tolerance)
             # As combinations of those columns: z, and t / w less its fit by the mean.
             gram = whitened.inner(whitened)
             of_mean = (
                 responses.coefficient_covariance(gram) @ gram[:n_terms, n_terms + 1]
             )
             z, shift = np.r_[0 * of_mean, 1, 0], np.r_[-of_mean, 0, 1]
-            step = conditioner.step(core, point, whitened, gram)
-            shortfall = float(np.sum(by_weights * third_derivatives * step.latent))
-            right = whitened.combined(np.c_[z, z - shift])
-            del whitened, step  # which would add a fifth to the peak memory
-            left = right.combined(np.array([[0, 0.5], [0.5, 0]]))
+            step = conditioner.step(core, point, whitened, gram).latent
+            shortfall = float(np.sum(gradients[1] * step))
+            del step
+            right = whitened.combined(np.c_[z, z - shift], may_spoil=True)
+            del whitened
+            left = right.as_left(np.array([[0, 0.5], [0.5, 0]]))
             if not core.is_direct:
                 break
             # Noise inside a factor moves all of Cov, and not just its diagonal.
@@ -171,13 +167,25 @@ class LaplaceSolver(InferenceSolver):
                 break
 
         adjoint.add_products(left, right)
+        del left
         by_kernel = -adjoint.pull_back()[0]
         if not len(shapes):
             return gram, shortfall, by_kernel, np.empty((0, len(noise)))
         solved = core.solved(right)
-        moves = excesses[1] - noise * (solved[:, 0] - solved[:, 1])
+        moves = noise * (gradients[1] - solved[:, 0] + solved[:, 1])
         scores, by_shapes = self._by_shapes(point.latent, shapes, by_weights, moves)
         return gram, shortfall, np.r_[by_kernel, by_shapes], scores
+
+    def _third_derivatives(self, point: Point, shapes: Floats) -> Floats:
+        """Compute dw/df."""
+        family = self._responses.family
+
+        def of_rows(rows: Outcomes, latent: Floats, shapes: Floats) -> Floats:
+            return _derivative(
+                lambda step: family.curvature(rows, latent + step, shapes)
+            )
+
+        return by_row(of_rows, self._responses.rows, point.latent, shapes)
 
     def _by_shapes(
         self, latent: Floats, shapes: Floats, by_weights: Floats, moves: Floats

@@ -90,7 +90,7 @@ def _step(
     core = conditioner.core.of(conditioner.prior, noise, conditioner.preconditioner)
     conditioner.preconditioner = None
     system = conditioner.system(core, _ROUGH_TOLERANCE if is_far else 1.0)
-    whitened = conditioner.whiten(system, point, [gradient * noise], STEP_TOLERANCE)
+    whitened = conditioner.whiten(system, point, [gradient], STEP_TOLERANCE)
     conditioner.preconditioner = core.preconditioner
     step = conditioner.step(core, point, whitened, whitened.inner(whitened))
     return step, conditioner.decrement(core, step)

@@ -23,6 +23,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._algebra.narrow import stacked
 from ..._algebra.precision import NotConvergedError
 from ..._backends.threads import meanwhile
 from ..._compiled.jit import Floats
@@ -65,7 +66,7 @@ class Marginals(NamedTuple):
     variances: Floats  # v
     units: Floats  # the variances against which changes are measured
     gradient: Floats  # g
-    residuals: Whitened  # z less the fitted mean
+    residuals: Whitened  # z less the fitted mean, unpadded
     gram: Floats  # led by X' Cov^-1 X
     adjoint: Adjoint  # of log det Cov
     jitter: float
@@ -111,6 +112,7 @@ class PropagationSolver(InferenceSolver):
         """Share another solver's layout, and take over the factors of its last pass."""
         layout = solver.layout.with_inference(PROPAGATION)
         successor = cls(layout, solver.core, solver.backend, solver.guide, start)
+        successor._responses = solver._responses
         if latest := solver._latest:  # whose gradient is of another likelihood
             evaluation = replace(latest.evaluation, gradient=np.empty(0))
             successor._latest = latest._replace(evaluation=evaluation)
@@ -128,9 +130,10 @@ class PropagationSolver(InferenceSolver):
             np.errstate(all="ignore"),
             suppress(NotConvergedError, np.linalg.LinAlgError),
         ):
-            sweeps = self._sweeps(parameters, with_gradient=False)
+            sweeps = self._sweeps(parameters, None)
             point, variances = next(sweeps).marginals[1:3]
             last = next(sweeps)
+            del sweeps  # which holds all that a third would need
             moves = last.marginals.point.latent - point.latent
             variance = last.marginals.variances.mean()
             ratios = [1 + np.mean(moves**2) / variance, variances.mean() / variance]
@@ -147,14 +150,16 @@ class PropagationSolver(InferenceSolver):
         self, parameters: Parameters, with_gradient: bool, is_rough: bool
     ) -> tuple[Evaluation, Core]:
         responses, shapes = self._responses, parameters.shapes
-        sweep = self._converged(parameters, with_gradient)
+        dtype = self._derivatives_dtype(is_rough) if with_gradient else None
+        sweep = self._converged(parameters, dtype)
         marginals, tilted, nugget = sweep[:3]
         system, point, noise = *marginals[:2], marginals.system.core.noise
 
         covariance = responses.coefficient_covariance(marginals.gram)
         log_determinant = system.log_determinant()
         log_determinant -= np.linalg.slogdet(covariance @ responses.prior_precision)[1]
-        squares = marginals.residuals.inner(marginals.residuals)[0, 0]
+        residuals = Whitened(*map(stacked, marginals.residuals))
+        squares = residuals.inner(residuals)[0, 0]
         squares += responses.penalty(point.coefficients)
         totals = marginals.cavities()[1] + noise
         of_rows = (
@@ -166,7 +171,7 @@ class PropagationSolver(InferenceSolver):
         by_theta, information = np.empty(0), np.empty((0, 0))
         if with_gradient:
             scores = self._scores(marginals, shapes)
-            marginals.adjoint.add_products(marginals.residuals, marginals.residuals)
+            marginals.adjoint.add_products(residuals, residuals)
             by_theta = np.r_[-marginals.adjoint.pull_back()[0], scores.sum(axis=1)]
             information = self._information(system, nugget, scores)
         evaluation = Evaluation(
@@ -185,12 +190,12 @@ class PropagationSolver(InferenceSolver):
         matched = np.array([gradient[places], noise[places]])
         return Mode(point.latent[places], point.effects, sweep.nugget, matched)
 
-    def _converged(self, parameters: Parameters, with_gradient: bool) -> Sweep:
+    def _converged(self, parameters: Parameters, dtype: type | None) -> Sweep:
         enough = self.enough or min(
             _CHANGE_PER_ROW * len(self.dataset), _LARGEST_CHANGE
         )
         patience = Patience(_PATIENCE)
-        for sweep in islice(self._sweeps(parameters, with_gradient), _MOST_SWEEPS):
+        for sweep in islice(self._sweeps(parameters, dtype), _MOST_SWEEPS):
             if sweep.change < enough:
                 return sweep
             if patience.runs_out_at(sweep.change):
@@ -198,8 +203,11 @@ class PropagationSolver(InferenceSolver):
             del sweep  # two at once would double the peak memory
         raise NotConvergedError
 
-    def _sweeps(self, parameters: Parameters, with_gradient: bool) -> Iterator[Sweep]:
-        """Go on from `start`. The nugget rises whenever the core needs it to."""
+    def _sweeps(self, parameters: Parameters, dtype: type | None) -> Iterator[Sweep]:
+        """Go on from `start`. The nugget rises whenever the core needs it to.
+
+        `dtype` is as in `Adjoint.of_log_determinant`.
+        """
         responses, shapes, nuggets = self._responses, parameters.shapes, self._nuggets()
         core = self._taken_core(parameters, self.start)
         prior = Prior.at(self.layout, parameters.kernel, self.backend)
@@ -223,9 +231,7 @@ class PropagationSolver(InferenceSolver):
                 core = core or self.core.of(conditioner.prior, noise)
                 if not (is_well_conditioned(core) or is_last):
                     raise NotConvergedError
-                marginals = self._marginals(
-                    conditioner, core, point, gradient, with_gradient
-                )
+                marginals = self._marginals(conditioner, core, point, gradient, dtype)
             except NotConvergedError:
                 if is_last:
                     raise
@@ -265,7 +271,7 @@ class PropagationSolver(InferenceSolver):
         core: Core,
         point: Point,
         gradient: Floats,
-        with_gradient: bool,
+        dtype: type | None,
     ) -> Marginals:
         """Condition on z = f + g N, for the latent values f of `point`."""
         responses, noise = self._responses, core.noise
@@ -274,11 +280,10 @@ class PropagationSolver(InferenceSolver):
 
         @np.errstate(all="ignore")
         def differentiate() -> Adjoint:
-            adjoint = Adjoint.of_log_determinant(system, 1)
-            return adjoint if with_gradient else adjoint.for_weights_only()
+            return Adjoint.of_log_determinant(system, 1, dtype)
 
         def whiten() -> Whitened:
-            return conditioner.whiten(system, point, [gradient * noise], STEP_TOLERANCE)
+            return conditioner.whiten(system, point, [gradient], STEP_TOLERANCE)
 
         if self.layout.pattern.parts.n_lanes == 1:  # which leaves each of them serial
             adjoint, whitened = meanwhile(differentiate, whiten)
@@ -300,7 +305,7 @@ class PropagationSolver(InferenceSolver):
             variances,
             np.maximum(variances, _LEAST_UNIT * median),
             gradient - step.latent / noise,
-            whitened.combined(np.r_[-step.coefficients, 1.0][:, None]),
+            whitened.column(np.r_[-step.coefficients, 1.0]),
             gram,
             adjoint,
             jitter,

@@ -12,7 +12,7 @@ import numpy as np
 from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats, Integers
 from ..._input.basis import multiply
-from ..._model.dataset import Dataset
+from ..._model.dataset import Dataset, compact, taken
 from ..._model.families.base import Family, Outcomes
 from ..interface import Mode
 from ..profile import invert_gram
@@ -26,21 +26,30 @@ _COEFFICIENT_STD = 7.0
 _ROWS_PER_CALL = 2**14  # whose temporaries stay in cache
 
 
+def over_spans(task: Callable[[slice], Any], n_rows: int, size: int) -> list[Any]:
+    """Collect a task's results on threads, which treat overflows as this one does."""
+    errors = np.geterr()
+
+    def run(span: slice) -> Any:
+        with np.errstate(**errors):
+            return task(span)
+
+    return collect(THREADS, run, spans(n_rows, size))
+
+
 def by_row(
     function: Callable[..., Any], rows: Outcomes, latent: Floats, shapes: Floats
 ) -> Floats:
     """Call a function of a family's kind on threads. Its last axis is the rows."""
     if len(latent) <= _ROWS_PER_CALL:
         return function(rows, latent, shapes)
-    errors = np.geterr()  # which other threads do not inherit
 
     def of_span(span: slice) -> Floats:
-        with np.errstate(**errors):
-            some = Outcomes(rows.y[span], rows.weights[span])
-            return function(some, latent[span], shapes)
+        return function(
+            Outcomes(rows.y[span], rows.weights[span]), latent[span], shapes
+        )
 
-    parts = collect(THREADS, of_span, spans(len(latent), _ROWS_PER_CALL))
-    return np.concatenate(parts, axis=-1)
+    return np.concatenate(over_spans(of_span, len(latent), _ROWS_PER_CALL), axis=-1)
 
 
 class Point(NamedTuple):
@@ -63,11 +72,13 @@ class Responses:
     prior_precision: Floats  # P
 
     @classmethod
-    def of(cls, dataset: Dataset, order: Integers | slice = slice(None)) -> Self:
+    def of(cls, dataset: Dataset, order: Integers | None = None) -> Self:
         """Arrange all rows in some order. P is the sum of u x x' / s^2 over the design."""
         assert dataset.family is not None
         assert dataset.outcomes is not None
-        y, weights, offsets = np.ascontiguousarray(dataset.outcomes[order].T)
+        y, weights, offsets = (
+            _arranged(column, order) for column in dataset.outcomes.T
+        )
         design, scale = (
             dataset.design,
             dataset.family.latent_variance(dataset.residuals),
@@ -78,7 +89,12 @@ class Responses:
             precision += np.einsum("ij,ik->jk", weighted, design)
         rows = Outcomes(y, weights)
         return cls(
-            dataset.family, rows, offsets, design[order], scale, precision / scale
+            dataset.family,
+            rows,
+            offsets,
+            _arranged(design, order),
+            scale,
+            precision / scale,
         )
 
     @property
@@ -119,6 +135,11 @@ class Responses:
 
     def log_kernels(self, latent: Floats, shapes: Floats) -> Floats:
         return by_row(self.family.log_kernel, self.rows, latent, shapes)
+
+
+def _arranged(array: Floats, order: Integers | None) -> Floats:
+    """Most rows have equal weights, offsets and designs, which then take no memory."""
+    return compact(array) if order is None else taken(compact(array), order)
 
 
 def pseudo_observations(

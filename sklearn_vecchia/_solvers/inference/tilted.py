@@ -12,11 +12,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats
 from ..._compiled.quadrature import integrate_tilted
 from ..._model.families.base import Family, Outcomes
-from .responses import by_row
+from .responses import over_spans
 
 _ROWS_PER_CALL = 2**12  # some milliseconds of work
 
@@ -41,16 +40,17 @@ class Tilted(NamedTuple):
         variance: Floats,
     ) -> Self:
         """Integrate. The family must be log-concave."""
-        score = family.score(rows, shapes)
-        table = np.column_stack([score.rise, score.fall, mean + score.shift, variance])
-        results = np.empty((len(table), 5))
-        collect(
-            THREADS,
-            lambda span: integrate_tilted(table[span], score.rate, results[span]),
-            spans(len(table), _ROWS_PER_CALL),
-        )
-        peak, log_ratio, tilted_mean, gradient, weights = results.T
-        log_mass = (
-            by_row(family.log_kernel, rows, peak - score.shift, shapes) + log_ratio
-        )
-        return cls(log_mass, tilted_mean - score.shift, gradient, weights)
+        whole = np.empty((len(cls._fields), len(mean)))
+
+        def integrate(span: slice) -> None:
+            some = Outcomes(rows.y[span], rows.weights[span])
+            rise, fall, rate, shift = family.score(some, shapes)
+            table = np.column_stack([rise, fall, mean[span] + shift, variance[span]])
+            results = np.empty((len(table), 5))
+            integrate_tilted(table, rate, results)
+            peak, log_ratio, tilted_mean, gradient, weights = results.T
+            log_mass = family.log_kernel(some, peak - shift, shapes) + log_ratio
+            whole[:, span] = log_mass, tilted_mean - shift, gradient, weights
+
+        over_spans(integrate, len(mean), _ROWS_PER_CALL)
+        return cls(*whole)

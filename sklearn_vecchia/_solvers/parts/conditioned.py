@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._algebra.precision import Precision
+from ..._algebra.precision import Precision, Probed
 from ..._compiled.jit import Floats
 from ..._structure.sites import Sites
 from ..posterior import (
@@ -29,7 +29,7 @@ class Conditioned:
     layout: Layout
     smoothed: Floats  # by node
     effects: Effects | None  # whose arrays are by node, not yet by site
-    precision: Precision | None  # of any latent field
+    precision: Precision | Probed | None  # of any latent field
     error: float = 0.0  # of standard deviations, from factorising the levels
 
     @classmethod
@@ -63,20 +63,27 @@ class Conditioned:
                 effects = replace(effects, dense_columns=system.dense.at_nodes)
         return cls(layout, smoothed, effects, precision, error)
 
+    def probed(self) -> Self:
+        """Make the solves that `posterior` needs, and let go of the prior's factor."""
+        if not isinstance(self.precision, Precision):
+            return self
+        return replace(self, precision=self.precision.probed(self.layout.pattern.nodes))
+
     def posterior(
         self, sites: Sites, mean: MeanEstimate, shift: MeanEstimate
     ) -> Posterior:
         """Arrange all by position, with `shift` taken out of the targets' columns.
 
-        The sites must have the noise that is inside the factor.
+        The sites must have the noise that is inside the factor. Call `probed` first.
         """
+        assert not isinstance(self.precision, Precision)
         nodes, effects = self.layout.pattern.nodes, self.effects
         values = shift.removed_from(self.smoothed)[nodes]
         if self.precision is None and not (effects and effects.random):
             sites, values = sites.pooled(values)
         posterior = Posterior.given(sites, values, self.layout.dataset, mean)
         if self.precision is not None:
-            distribution, error = self.precision.calibrated_distribution(nodes)
+            distribution, error = self.precision.calibrated_distribution()
             posterior = replace(
                 posterior, field=Field(distribution, nodes, error + self.error)
             )

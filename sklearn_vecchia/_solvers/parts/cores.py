@@ -4,10 +4,11 @@ Each gives log det R, solves with R, and the adjoints of both. N is a diagonal n
 is not yet inside the prior's factor. See "The two cores" in doc/mathematics.md.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from .prior import Prior
 # Of conjugate gradients. Sums of squares are of second order in it, and so reach rounding.
 SOLVE_TOLERANCE = 1e-6
 _STEPS_WORTH_A_FACTOR = 10  # of conjugate gradients, which cost about as much
+
+# Makes padded columns by place. They need then not be held through a solve.
+Columns: TypeAlias = Callable[[], Floats]
 
 
 class Whitened(NamedTuple):
@@ -45,9 +49,20 @@ class Whitened(NamedTuple):
         pairs = zip(self, other, strict=True)
         return Whitened(*(left - product(right, coefficients) for left, right in pairs))
 
-    def combined(self, coefficients: Floats) -> "Whitened":
+    def combined(self, coefficients: Floats, may_spoil: bool = False) -> "Whitened":
         """Whiten the first few columns times a matrix."""
-        return Whitened(*(combinations(block, coefficients) for block in self))
+        return Whitened(
+            *(combinations(block, coefficients, may_spoil) for block in self)
+        )
+
+    def as_left(self, coefficients: Floats) -> "Whitened":
+        """Do as `combined`, without S, which the left of an inner product does not need."""
+        return self._replace(at_nodes=self.at_nodes[:0]).combined(coefficients)
+
+    def column(self, coefficients: Floats) -> "Whitened":
+        """Do as `combined` with a vector. Unpadded, it takes a quarter of the room."""
+        padded = (combinations(block, coefficients[:, None]) for block in self)
+        return Whitened(*(block[:, :1].copy() for block in padded))
 
 
 class Core(Protocol):
@@ -70,11 +85,9 @@ class Core(Protocol):
         """The latent field's, given the data. None if there is no such field."""
 
     def whiten(
-        self, columns: Floats, start: Floats | None, tolerance: float
+        self, columns: Columns, start: Floats | None, tolerance: float
     ) -> Whitened:
-        """Whiten columns by place. An iteration overwrites `start`, and cuts its
-        error by `tolerance`.
-        """
+        """Whiten. An iteration overwrites `start`, and cuts its error by `tolerance`."""
 
     def solved(self, whitened: Whitened) -> Floats:
         """Compute R^-1 C, by place."""
@@ -88,10 +101,13 @@ class Core(Protocol):
     def log_determinant(self) -> float:
         """Compute log det R."""
 
-    def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
+    def log_determinant_derivatives(
+        self, dtype: type | None
+    ) -> tuple[SparseRows, Floats]:
         """Differentiate half of it by the factor's entries, and by each weight 1 / N.
 
-        Where N is inside the factor, the second has no entries.
+        Where N is inside the factor, the second has no entries. Elsewhere the first is
+        kept in `dtype`, or with None, has no entries.
         """
 
     def by_weights(self, by_factor: SparseRows, by_weights: Floats) -> Floats:
@@ -117,9 +133,10 @@ class ResponseCore:
         return self.prior.factor[0]
 
     def whiten(
-        self, columns: Floats, start: Floats | None, tolerance: float
+        self, columns: Columns, start: Floats | None, tolerance: float
     ) -> Whitened:
-        return Whitened(columns, self._factor.times(columns), columns[:0], columns[:0])
+        whole = columns()
+        return Whitened(whole, self._factor.times(whole), whole[:0], whole[:0])
 
     def solved(self, whitened: Whitened) -> Floats:
         return self._factor.transposed_times(whitened.innovations)
@@ -133,7 +150,9 @@ class ResponseCore:
     def log_determinant(self) -> float:
         return -2 * float(np.log(self._factor.entries[self._factor.last]).sum())
 
-    def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
+    def log_determinant_derivatives(
+        self, dtype: type | None
+    ) -> tuple[SparseRows, Floats]:
         factor, entries = self._factor, np.zeros(len(self._factor.entries))
         entries[factor.last] = -1 / factor.entries[factor.last]
         return factor._replace(entries=entries), np.empty(0)
@@ -176,7 +195,7 @@ class LatentCore:
         return self.preconditioner
 
     def whiten(
-        self, columns: Floats, start: Floats | None, tolerance: float
+        self, columns: Columns, start: Floats | None, tolerance: float
     ) -> Whitened:
         """Use c' R^-1 c = min over s of |W^(1/2) (c - s)|^2 + |L s|^2."""
         layout, factor = self.prior.layout, self.prior.factor[0]
@@ -184,9 +203,9 @@ class LatentCore:
             smoothed = start
         else:
             smoothed = self._solve(columns, start, tolerance)
-        errors = columns - layout.spread(smoothed)
+        errors = columns() - layout.spread(smoothed)
         errors *= np.sqrt(self.weights)[:, None]
-        return Whitened(smoothed, factor.times(smoothed), errors, columns[:0])
+        return Whitened(smoothed, factor.times(smoothed), errors, errors[:0])
 
     def solved(self, whitened: Whitened) -> Floats:
         return whitened.errors * np.sqrt(self.weights)[:, None]
@@ -200,8 +219,10 @@ class LatentCore:
     def log_determinant(self) -> float:
         return self.precision.log_determinant() - float(np.log(self.weights).sum())
 
-    def log_determinant_derivatives(self) -> tuple[SparseRows, Floats]:
-        by_factor, by_node_weights = self.precision.log_determinant_derivatives()
+    def log_determinant_derivatives(
+        self, dtype: type | None
+    ) -> tuple[SparseRows, Floats]:
+        by_factor, by_node_weights = self.precision.log_determinant_derivatives(dtype)
         return by_factor, self.prior.layout.spread(by_node_weights) - self.noise / 2
 
     def by_weights(self, by_factor: SparseRows, by_weights: Floats) -> Floats:
@@ -211,9 +232,11 @@ class LatentCore:
     def _node_weights(self) -> Floats:
         return self.prior.layout.summed(self.weights)
 
-    def _solve(self, columns: Floats, start: Floats | None, tolerance: float) -> Floats:
+    def _solve(
+        self, columns: Columns, start: Floats | None, tolerance: float
+    ) -> Floats:
         def right() -> Floats:
-            return self.prior.layout.summed(columns * self.weights[:, None])
+            return self.prior.layout.summed(columns() * self.weights[:, None])
 
         if "precision" not in vars(self) and self.preconditioner is not None:
             borrowed = replace(

@@ -18,13 +18,12 @@ from typing import Self
 import numpy as np
 
 from ..._algebra.dense import Cholesky, product, widened
-from ..._algebra.narrow import stacked
+from ..._algebra.narrow import blank, stacked
 from ..._algebra.sparse import SparseRows
 from ..._backends import THREADS, collect, spans
 from ..._compiled.algebra.levels import add_half_gram, add_sampled_sandwich
 from ..._compiled.jit import Floats
-from ..._compiled.vectors.operations import aligned_zeros
-from .cores import SOLVE_TOLERANCE, Core, Whitened
+from .cores import SOLVE_TOLERANCE, Columns, Core, Whitened
 from .factorised import JointPrecision, levels_gram, levels_variances
 from .prior import Prior
 
@@ -71,7 +70,7 @@ class System:
         assert columns is not None
         # A column is its own effect with the opposite sign, which puts I into M.
         priors = widened(-np.eye(prior.n_effects, columns.shape[1], -system.n_sparse))
-        _, dense = system._beside_levels(columns, priors, start, tolerance)
+        _, dense = system._beside_levels(lambda: columns, priors, start, tolerance)
         size = prior.n_effects - system.n_sparse
         precision = Cholesky.of(dense.inner(dense)[:size, :size])
         return replace(system, dense=dense, dense_precision=precision)
@@ -88,32 +87,35 @@ class System:
 
     def whiten(
         self,
-        columns: Floats,
+        columns: Columns,
         taken: Floats | None = None,
         start: Floats | None = None,
         tolerance: float = SOLVE_TOLERANCE,
     ) -> tuple[Floats, Whitened]:
-        """Whiten columns by place, from which the effects `taken` are gone already.
+        """Whiten columns, from which the effects `taken` are gone already.
 
-        The first result is the core's own S, before any more effects are fitted, unless
-        they are factorised. It can be the `start` of a later call.
+        Without those, they must be as many as the design and the targets. The first
+        result is the core's own S, before any more effects are fitted, unless they are
+        factorised. It can be the `start` of a later call.
         """
         if taken is None:
-            taken = aligned_zeros(self.core.prior.n_effects, columns.shape[1])
+            dataset = self.core.prior.layout.dataset
+            width = dataset.design.shape[1] + dataset.n_targets
+            taken = blank(self.core.prior.n_effects, width)
         smoothed, whitened = self._beside_levels(columns, taken, start, tolerance)
         if self.dense is not None and self.dense_precision is not None:
             whitened, _ = eliminate(whitened, self.dense, self.dense_precision)
         return smoothed, whitened
 
     def _beside_levels(
-        self, columns: Floats, taken: Floats, start: Floats | None, tolerance: float
+        self, columns: Columns, taken: Floats, start: Floats | None, tolerance: float
     ) -> tuple[Floats, Whitened]:
         if self.sparse_precision is not None and not self.core.is_direct:
             joint, size = (
                 JointPrecision(self.core, self.sparse_precision),
                 self.n_sparse,
             )
-            whitened, means = joint.whiten(columns, taken[:size], start, tolerance)
+            whitened, means = joint.whiten(columns(), taken[:size], start, tolerance)
             taken = np.vstack([taken[:size] + means, taken[size:]])
             return whitened.at_nodes, whitened._replace(effects=taken)
         whitened = self.core.whiten(columns, start, tolerance)
@@ -125,7 +127,7 @@ class System:
             )
             means = stacked(self.sparse_precision.solve_rows(totals.T).T[:size])
             whitened = self.core.whiten(
-                columns - indicators.times(means), None, tolerance
+                lambda: columns() - indicators.times(means), None, tolerance
             )
             taken = np.vstack([taken[:size] + means, taken[size:]])
         return smoothed, whitened._replace(effects=taken)
@@ -153,11 +155,18 @@ class Adjoint:
     by_loadings: Floats | None = None  # F, by node
 
     @classmethod
-    def of_log_determinant(cls, system: System, count: int) -> Self:
-        """Use d log det M = tr(M^-1 dM), which is a quadratic form in the columns of U."""
+    def of_log_determinant(
+        cls, system: System, count: int, dtype: type | None = float
+    ) -> Self:
+        """Use d log det M = tr(M^-1 dM), which is a quadratic form in the columns of U.
+
+        A latent core keeps the derivatives by its factor in `dtype`. With None, the
+        result serves for `by_each_weight` alone.
+        """
         core, prior = system.core, system.core.prior
-        by_factor, by_weights = core.log_determinant_derivatives()
-        by_factor.entries[:] *= count
+        by_factor, by_weights = core.log_determinant_derivatives(dtype)
+        if count != 1:
+            by_factor.entries[:] *= count
         halves = np.full(prior.n_effects, count / 2)
         adjoint = cls(system, by_factor, count * by_weights, halves)
         if system.n_sparse:
@@ -193,12 +202,6 @@ class Adjoint:
         adjoint.add_products(left, right)
         return adjoint
 
-    def for_weights_only(self) -> Self:
-        """Free the derivatives by the factor, unless those by the weights need them."""
-        if self.system.core.is_direct:
-            return self
-        return replace(self, by_factor=SparseRows.empty(self.by_factor.n_rows))
-
     def by_each_weight(self) -> Floats:
         """Return the derivatives by 1 / N, wherever the noise is."""
         return self.system.core.by_weights(self.by_factor, self.by_weights)
@@ -212,7 +215,8 @@ class Adjoint:
             self.by_loadings -= product(solved, right.effects[core.prior.n_levels :].T)
 
     def _add(self, left: Whitened, right: Whitened) -> None:
-        self.by_factor.add_outer(left.innovations, right.at_nodes)
+        if len(self.by_factor.entries):
+            self.by_factor.add_outer(left.innovations, right.at_nodes)
         self.by_log_variances -= np.einsum("ij,ij->i", left.effects, right.effects) / 2
         if len(self.by_weights):
             squares = np.einsum("ij,ij->i", left.errors, right.errors)
@@ -280,7 +284,7 @@ def _over_rows(
     routine: Callable[..., None], prior: Prior, span: slice, *more: Floats
 ) -> None:
     factor, width = prior.factor[0], len(prior.split.components)
-    size = (prior.layout.pattern.neighbors.shape[1] + 1) * width
+    size = (prior.layout.pattern.width + 1) * width
     routine(
         factor.starts[span.start : span.stop + 1],
         factor.columns,

@@ -107,7 +107,7 @@ class JointPrecision:
         field, change = np.vsplit(self._solve(right, tolerance), [self._n_nodes])
         levels += change
         rest = columns - prior.indicators.times(levels)
-        return self.core.whiten(rest, start + field, 1.0), levels
+        return self.core.whiten(lambda: rest, start + field, 1.0), levels
 
     def calibrated(self) -> tuple[Cholesky, float]:
         """Scale `of_levels`, so that a few new rows have about their exact variances.

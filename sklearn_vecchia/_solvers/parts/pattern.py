@@ -6,12 +6,14 @@ there through each row's block. That costs the same for any number of parameters
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..._algebra.parts import Parts, part_labels
 from ..._algebra.sparse import SparseRows, places_after_parents
-from ..._backends import Backend, spans
+from ..._backends import THREADS, Backend, collect, spans
+from ..._backends.copies import joined
 from ..._compiled.algebra import batches
 from ..._compiled.algebra.adjoint import pull_back_rows
 from ..._compiled.algebra.blocks import (
@@ -29,8 +31,10 @@ from ..._covariance.lowering import LoweredKernel
 from ..._covariance.workspace import workspace
 from ..._spatial.tiling import invert, locality_ranks
 from ..._structure.shards import Shard
+from ..._structure.steps import Structure
 
 _WORK_PER_CHUNK = 2**20  # in entries of blocks: a few milliseconds
+_ROWS_PER_GATHER = 2**13  # whose temporaries stay in cache
 _MOST_CHUNKS = 128  # since each is a task on a cluster
 _LARGEST_BATCHED = (
     32  # members. Batches save 30% of the time with 8 or 16, and 20% with 31.
@@ -42,43 +46,45 @@ class Pattern:
     """Where the factor has entries. Its *nodes* are the positions, renumbered for speed."""
 
     order: Integers  # the site at each position
-    neighbors: Integers  # earlier positions, padded with -1
-    coordinates: Floats  # by site; only the speed depends on them
+    width: int  # the most neighbours of any
+    nodes: Integers  # of each position
+    parts: Parts
+    # The starts and the columns of the factor's rows, each with its diagonal last.
+    links: tuple[Integers, Integers]
 
-    @property
-    def nodes(self) -> Integers:
-        """The node of each position."""
-        return self._numbering[0]
+    @classmethod
+    def of(cls, order: Integers, neighbors: Integers, coordinates: Floats) -> Self:
+        """Number part by part, and within a part so that close nodes stay in cache.
 
-    @property
-    def parts(self) -> Parts:
-        return self._numbering[1]
-
-    @cached_property
-    def _numbering(self) -> tuple[Integers, Parts]:
-        """Number part by part, and within a part so that close nodes stay in cache."""
-        n_points, width = self.neighbors.shape
-        labels = part_labels(self.neighbors, self.coordinates[self.order])
-        visits = invert(locality_ranks(self.neighbors[:, 0]))
+        Only the speed depends on the coordinates, which are by site.
+        """
+        n_points, width = neighbors.shape
+        labels = part_labels(neighbors, coordinates.take(order, axis=0))
+        visits, parts = invert(locality_ranks(neighbors[:, 0])), Parts.of_labels(labels)
         visits = visits[np.argsort(labels[visits], kind="stable")]
         starts = np.arange(n_points + 1) * width
-        nodes = places_after_parents(starts, self.neighbors.flatten(), visits)
-        return nodes, Parts.of_labels(labels)
+        parents = np.require(neighbors, None, ["C", "W"]).reshape(-1)
+        nodes = places_after_parents(starts, parents, visits, parts)
+        return cls(order, width, nodes, parts, _links(neighbors, nodes))
 
     @cached_property
     def rows(self) -> Integers:
         """The site of each node."""
-        return self.order[invert(self.nodes)]
+        return self.order.astype(np.int32)[invert(self.nodes)]
 
-    @cached_property
-    def links(self) -> tuple[Integers, Integers]:
-        """The starts and the columns of the factor's rows, each with its diagonal last."""
-        positions = invert(self.nodes)
-        members = np.column_stack([self.neighbors[positions], positions])
-        is_member = members >= 0
-        return np.r_[0, np.cumsum(is_member.sum(axis=1))], self.nodes[
-            members[is_member]
-        ]
+    def structure(self) -> Structure:
+        """Read the neighbours back from the links."""
+        (starts, columns), positions = self.links, invert(self.nodes)
+        neighbors = np.full((len(positions), self.width), -1, np.int32)
+
+        def fill(span: slice) -> None:
+            firsts, diagonals = starts[:-1][span, None], starts[1:][span, None] - 1
+            links = firsts + np.arange(self.width)
+            parents = positions.take(columns.take(np.minimum(links, diagonals)))
+            neighbors[positions[span]] = np.where(links < diagonals, parents, -1)
+
+        collect(THREADS, fill, spans(len(positions), _ROWS_PER_GATHER))
+        return Structure.ungrouped(self.order, neighbors)
 
     def factor(
         self, lowered: LoweredKernel, data: Observations, backend: Backend
@@ -120,19 +126,24 @@ class Pattern:
 
     def _pieces(self, matrix: SparseRows, lowered: LoweredKernel) -> list[SparseRows]:
         """Cut by the data alone, so that sums are the same on any backend."""
-        size = max(_WORK_PER_CHUNK // max(self.neighbors.shape[1] + 1, 16) ** 2, 1)
+        size = max(_WORK_PER_CHUNK // max(self.width + 1, 16) ** 2, 1)
         if lowered.fallback is None:  # else a piece's matrices are all held at once
             size = max(size, matrix.n_rows // _MOST_CHUNKS)
-        pieces = []
-        for span in spans(matrix.n_rows, size):
-            starts = matrix.starts[span.start : span.stop + 1]
-            links = slice(starts[0], starts[-1])
-            pieces.append(
-                SparseRows(
-                    starts - starts[0], matrix.columns[links], matrix.entries[links]
-                )
-            )
-        return pieces
+        return [matrix.run(span) for span in spans(matrix.n_rows, size)]
+
+
+def _links(neighbors: Integers, nodes: Integers) -> tuple[Integers, Integers]:
+    positions = invert(nodes)
+
+    def rows_in(span: slice) -> tuple[Integers, Integers]:
+        own = positions[span]
+        members = np.column_stack([neighbors.take(own, axis=0), own])
+        is_member = members >= 0
+        return is_member.sum(axis=1), nodes.take(members[is_member])
+
+    chunks = collect(THREADS, rows_in, spans(len(positions), _ROWS_PER_GATHER))
+    lengths, columns = zip(*chunks, strict=True)
+    return np.r_[0, np.cumsum(np.concatenate(lengths))], joined(columns)
 
 
 def _prepared(
@@ -180,13 +191,12 @@ def _pull_back_piece(
 ) -> tuple[Floats, Floats]:
     program, arguments = adjoint.program, _prepared(*piece[:2], adjoint, data)
     changes, batch = np.zeros((adjoint.jacobian.shape[1], LANES)), _batch(*arguments)
-    entries = np.empty_like(
-        piece.entries
-    )  # a batch may give up, and so keeps its input
+    given = piece.entries.astype(float, copy=False)
+    entries = np.empty_like(given)  # a batch may give up, and so keeps its input
     if not batch or not batches.pull_back_rows(
-        program, *arguments[1:], batch, piece.entries, entries, changes
+        program, *arguments[1:], batch, given, entries, changes
     ):
-        entries[:], changes[:] = piece.entries, 0.0
+        entries[:], changes[:] = given, 0.0
         if pull_back_rows(program, *arguments, entries, changes) == FAILED:
             changes[:] = np.nan
     return entries, changes.sum(axis=1)

@@ -4,7 +4,7 @@ Arrays of the factor are by *node*. Arrays of the data are by *place*: the datas
 sorted by their nodes. The two are the same unless several rows share a site.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -16,16 +16,16 @@ from ..._backends import Backend
 from ..._compiled.algebra.blocks import FAILED, Observations
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.effects import Levels, Split, scaled
-from ..._covariance.geometry import embed
+from ..._covariance.geometry import Feature, embed
 from ..._covariance.inducing import Inducing
 from ..._covariance.lowering import LoweredKernel, lower
 from ..._covariance.process import Covariance
-from ..._model.dataset import Dataset
+from ..._model.dataset import Dataset, taken
 from ..._spatial.tiling import invert
 from ..._structure.approximation import Approximation
 from ..._structure.repeats import field_sites
-from ..._structure.shards import observations
 from ..._structure.sites import Sites
+from ..._structure.steps import DeferredStructure
 from .pattern import Pattern
 
 
@@ -36,42 +36,61 @@ class Layout:
     approximation: Approximation
     dataset: Dataset
     site_dataset: Dataset  # the dataset itself, if it is Gaussian
-    site_of_row: Integers
+    site_of_row: Integers | None  # None if each row is its own site
     levels: Levels
+    _points: dict[tuple[Feature, ...], Floats] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, approximation: Approximation, dataset: Dataset, kernel: Kernel) -> Self:
         split = Split.of(kernel, dataset.n_columns, approximation.effect_terms)
-        sites = field_sites(
-            dataset, split.rest, len(approximation.order) < len(dataset)
-        )
+        may_share = len(approximation.order) < len(dataset)
+        sites, site_of_row = field_sites(dataset, split.rest, may_share)
+        shared = site_of_row if len(sites) < len(dataset) else None
         levels = Levels.of(dataset.coordinates, split.components)
-        return cls(approximation, dataset, *sites, levels)
+        return cls(approximation, dataset, sites, shared, levels)
 
     def with_inference(self, inference: str) -> Self:
+        return self._with_like(replace(self.approximation, inference=inference))
+
+    def without_neighbors(self) -> Self:
+        """Hold ungrouped neighbours only as the pattern's links, until they are read."""
+        pattern = self.pattern
+        structure = DeferredStructure(pattern.order, pattern.structure, pattern.width)
+        return self._with_like(replace(self.approximation, structure=structure))
+
+    def _with_like(self, approximation: Approximation) -> Self:
         """Change what no array depends on, and share those that are costly."""
-        twin = replace(
-            self, approximation=replace(self.approximation, inference=inference)
-        )
-        vars(twin).update(pattern=self.pattern, rows=self.rows)
+        twin = replace(self, approximation=approximation)
+        vars(twin).update(pattern=self.pattern, rows=self.rows, _points=self._points)
         return twin
 
     @cached_property
     def pattern(self) -> Pattern:
         structure = self.approximation.structure
-        return Pattern(
+        return Pattern.of(
             structure.order, structure.neighbors, self.site_dataset.coordinates
         )
 
     @cached_property
     def rows(self) -> Integers:
         """The dataset's row at each place."""
+        if self.site_of_row is None:
+            return self.pattern.rows
         return np.argsort(invert(self.pattern.rows)[self.site_of_row], kind="stable")
 
     @cached_property
     def indicators(self) -> SparseRows:
         """Z by place, for unit variances."""
         return self.levels.indicators(self.dataset.coordinates[self.rows])[0]
+
+    def observations(self, features: list[Feature]) -> Observations:
+        """Gather the sites by node, without their values."""
+        sites, rows, key = self.site_dataset, self.pattern.rows, tuple(features)
+        if key not in self._points:
+            self._points[key] = embed(sites.coordinates.take(rows, axis=0), features)
+        shares = np.empty(0) if sites.weights is None else 1 / sites.weights[rows]
+        noise, no_values = taken(sites.noise, rows), np.empty((0, 0))
+        return Observations(self._points[key], noise, no_values, shares=shares)
 
     def split(self, kernel: Kernel) -> Split:
         return Split.of(kernel, self.dataset.n_columns, self.approximation.effect_terms)
@@ -104,8 +123,9 @@ class Layout:
     @cached_property
     def _members(self) -> SparseRows | None:
         """A row per node, with ones at its places. None if each has one."""
-        if (n_rows := len(self.dataset)) == len(self.site_dataset):
+        if self.site_of_row is None:
             return None
+        n_rows = len(self.dataset)
         starts = np.r_[0, np.cumsum(np.bincount(self.site_of_row)[self.pattern.rows])]
         return SparseRows(starts, np.arange(n_rows, dtype=np.int32), np.ones(n_rows))
 
@@ -130,7 +150,7 @@ class Prior:
         """Raise `LinAlgError` if the inducing values have no valid covariance."""
         split, sites = layout.split(kernel), layout.site_dataset
         lowered = lower(split.rest, sites.n_columns)
-        data = observations(sites, lowered.features, layout.pattern.rows)
+        data = layout.observations(lowered.features)
         prior = cls(layout, backend, split, lowered, data, None)
         if not len(chosen := layout.approximation.inducing_sites):
             return prior
