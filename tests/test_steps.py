@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
+from sklearn_vecchia._backends.settings import running_with
+from sklearn_vecchia._spatial import maxmin
 from sklearn_vecchia._spatial.search import (
     build_tree,
     find_nearest,
@@ -40,6 +42,22 @@ def point_sets(draw):
 @given(point_sets())
 def test_maxmin_equals_brute_force(X):
     assert_array_equal(MaxMinOrdering().fit(X).order_, brute_maxmin(X))
+
+
+@pytest.mark.parametrize("n_repeats", [1, 3, 100])
+def test_a_split_maxmin_covers_as_well_on_any_threads(n_repeats, rng, monkeypatch):
+    monkeypatch.setattr(maxmin, "_ROWS_PER_CELL", 700)
+    X = np.repeat(rng.normal(size=(6000 // n_repeats, 2)), n_repeats, axis=0)
+    exact, split = (maxmin.maxmin_order(X, may_be_split=flag) for flag in (False, True))
+    assert_array_equal(np.sort(split), np.arange(len(X)))
+    assert_array_equal(split[:90], exact[:90])
+    for count in (200, 600, 1800):
+        ours, best = (
+            KDTree(X[rows[:count]]).query(X)[0].max() for rows in (split, exact)
+        )
+        assert ours <= 1.15 * best
+    with running_with(1, 0):
+        assert_array_equal(maxmin.maxmin_order(X, may_be_split=True), split)
 
 
 @given(point_sets(), st.integers(1, 70))

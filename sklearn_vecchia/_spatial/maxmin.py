@@ -1,13 +1,14 @@
 """The exact maximum-minimum-distance ordering."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import THREADS, collect, spans
 from .._backends.settings import progress
 from .._compiled.jit import Floats, Integers
-from .._compiled.spatial.maxmin import ROW, extend_order
+from .._compiled.spatial.maxmin import GAP, ROW, extend_order
 from .._compiled.spatial.scan import scan_to_shrink_gaps
 from .._compiled.spatial.tree import Tree
 from .._compiled.vectors.operations import aligned_zeros
@@ -18,6 +19,10 @@ from .search import as_points, build_tree, probes_for, spatial_order, with_norms
 _WORK_PER_CALL = 2**25
 _SCAN_PER_BATCH = 2**31
 _LARGEST_CELL = 1024
+# Of a tree that prunes: the fewest rows in a cell, which then fits a core's cache, and
+# the rows for each that is ordered before the cells part.
+_ROWS_PER_CELL, _THINNING = 2**15, 64
+_GAP_STEP = 0.9  # between the squared gaps that a cell notes
 
 
 def distances_from_center(points: Floats) -> Floats:
@@ -26,16 +31,24 @@ def distances_from_center(points: Floats) -> Floats:
     return np.einsum("ij,ij->i", offsets, offsets)
 
 
-def maxmin_order(points: Floats, may_be_rough: bool = False) -> Integers:
-    """Start nearest the mean, then always take the point furthest from those taken."""
+def maxmin_order(
+    points: Floats, may_be_rough: bool = False, may_be_split: bool = False
+) -> Integers:
+    """Start nearest the mean, then always take the point furthest from those taken.
+
+    An order that `may_be_split` is exact until its points are dense, and then within cells.
+    """
     points = as_points(points)
     tree, first = build_tree(points), int(np.argmin(distances_from_center(points)))
     if may_be_rough and is_too_slow(tree):
         return _cell_by_cell(tree, points)
     if len(tree.norms):
         batches = _by_scanning(tree, points, first)
+    elif may_be_split and len(points) >= 2 * _ROWS_PER_CELL:
+        batches = _by_subtrees(tree, points, first)
     else:
-        batches = _by_tree(tree, points, np.full(len(points), np.inf), first)
+        gaps = np.full(len(points), np.inf)
+        batches = _Frontier.at(tree, points, gaps, first).take(len(points))
 
     order, is_left = [], np.ones(len(points), bool)
     with progress("Ordering", len(points), "point") as bar:
@@ -58,25 +71,66 @@ def _cell_by_cell(tree: Tree, points: Floats) -> Integers:
     return np.concatenate(orders)[np.argsort(turns, kind="stable")]
 
 
-def _by_tree(
-    tree: Tree,
-    points: Floats,
-    gaps: Floats,
-    first: int,
-    rival: tuple[float, int] = (0.0, 0),
-) -> Iterator[Integers]:
-    """Order rows from `first` on, until a rival (squared gap, row) would be next."""
-    slot_gaps = aligned_zeros(len(tree.rows))
-    slot_gaps[: len(points)] = gaps[spatial_order(tree)]
-    leaders = np.full((len(tree.boxes), 2), np.inf)
-    leaders[1, ROW] = first
-    queue = np.empty(len(tree.boxes) + 1, np.int64)
-    rest = np.empty(len(points), np.int32)
-    while count := extend_order(
-        tree, points, slot_gaps, leaders, queue, rest, _WORK_PER_CALL, *rival
-    ):
-        yield rest[:count]
-        rest = rest[count:]
+class _Frontier(NamedTuple):
+    """An order under way: every point's squared gap, and each node's most isolated one."""
+
+    tree: Tree
+    points: Floats
+    slot_gaps: Floats
+    leaders: Floats
+
+    @classmethod
+    def at(cls, tree: Tree, points: Floats, gaps: Floats, first: int) -> "_Frontier":
+        slot_gaps = aligned_zeros(len(tree.rows))
+        slot_gaps[: len(points)] = gaps[spatial_order(tree)]
+        leaders = np.full((len(tree.boxes), 2), np.inf)
+        leaders[1, ROW] = first
+        return cls(tree, points, slot_gaps, leaders)
+
+    def within(self, node: int) -> "_Frontier":
+        """Hide all other points. Frontiers of disjoint nodes can then advance at once."""
+        leaders = self.leaders.copy()
+        while node > 1:
+            leaders[node ^ 1, GAP] = 0.0
+            leaders[node // 2] = leaders[node]
+            node //= 2
+        return self._replace(leaders=leaders)
+
+    def take(
+        self, most: int, rival: tuple[float, int] = (0.0, 0)
+    ) -> Iterator[Integers]:
+        """Order rows, until a rival (squared gap, row) would be next."""
+        queue, rest = (
+            np.empty(len(self.leaders) + 1, np.int64),
+            np.empty(most, np.int32),
+        )
+        while count := extend_order(*self, queue, rest, _WORK_PER_CALL, *rival):
+            yield rest[:count]
+            rest = rest[count:]
+
+
+def _by_subtrees(tree: Tree, points: Floats, first: int) -> Iterator[Integers]:
+    """Order a thin cover exactly. Cells go on from it apart, and merge by their gaps."""
+    frontier = _Frontier.at(tree, points, np.full(len(points), np.inf), first)
+    yield from frontier.take(len(points) // _THINNING)
+
+    def order_cell(node: int) -> tuple[Integers, Floats]:
+        own, batches, gaps = (
+            frontier.within(node),
+            [np.empty(0, np.int32)],
+            [np.empty(0)],
+        )
+        while (gap := own.leaders[1, GAP]) > 0:
+            least = min(_GAP_STEP * gap, np.nextafter(gap, 0))
+            batches.append(np.concatenate([*own.take(_ROWS_PER_CELL, (least, 0))]))
+            ends = gap, max(own.leaders[1, GAP], least)
+            gaps.append(np.linspace(*ends, len(batches[-1]), endpoint=False))
+        return np.concatenate(batches), np.concatenate(gaps)
+
+    n_cells = 2 ** (len(points) // _ROWS_PER_CELL).bit_length() // 2
+    cells = collect(THREADS, order_cell, range(n_cells, 2 * n_cells))
+    rows, gaps = map(np.concatenate, zip(*cells, strict=True))
+    yield rows[np.argsort(-gaps, kind="stable")]
 
 
 def _by_scanning(tree: Tree, points: Floats, first: int) -> Iterator[Integers]:
@@ -103,9 +157,8 @@ def _by_scanning(tree: Tree, points: Floats, first: int) -> Iterator[Integers]:
         left = np.sort(np.r_[left, batch[-1]])
         start, rival_place = map(int, np.searchsorted(left, [batch[-1], rival_row]))
         own = points[left]
-        places = _by_tree(
-            build_tree(own), own, gaps[left], start, (rival_gap, rival_place)
-        )
+        frontier = _Frontier.at(build_tree(own), own, gaps[left], start)
+        places = frontier.take(len(own), (rival_gap, rival_place))
         batch = left[np.concatenate(list(places))[1:]]
 
 
