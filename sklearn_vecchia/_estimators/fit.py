@@ -9,7 +9,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -29,8 +29,16 @@ from .._fitting.working import is_small_table, starts_from_working_responses
 from .._model.dataset import Dataset
 from .._model.parameters import Parameters
 from .._prediction.conditioning import NeighborSchedule
+from .._refinement.candidates import FREE_SHARE
 from .._refinement.cheapest import CheapestSolvers
-from .._refinement.choose import ALWAYS_DENSE_ROWS, LARGE_ROWS, Chooser, Refinement
+from .._refinement.choose import (
+    ALWAYS_DENSE_ROWS,
+    FULL_EFFORT,
+    LARGE_ROWS,
+    Chooser,
+    Effort,
+    Refinement,
+)
 from .._refinement.inference import refit_with
 from .._refinement.low_rank import leaves_structure, refined_low_rank
 from .._selection.search import price
@@ -51,9 +59,14 @@ from .model import Model
 
 # A trial of kernel="auto" need only be good to a share of one parameter's price.
 _TRIAL_SHARE, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 0.25, 25, 0.05
-# A rough likelihood can have a long ridge that the exact one lacks. This leaves a quarter of
-# the default `max_iter` for a polish.
-_ROUGH_ITERATIONS = 75
+_TRIAL_EFFORT = Effort(
+    rough_iterations=_TRIAL_ITERATIONS // 2,
+    warm_iterations=_TRIAL_ITERATIONS // 2,
+    fits_every_basis=False,
+    rank_share=FREE_SHARE,  # or else a small sample would afford 1,024 inducing points
+    chooses_again=False,
+    probes_predictions=False,
+)
 # On more rows, or on the response core, other responses go from their pilot almost straight
 # to the polish. That made searches for a cycle in counts three times as fast.
 _CHEAP_ROWS, _HASTY_ITERATIONS = 4000, 1
@@ -61,10 +74,16 @@ _DEFAULT_NEIGHBORS = 30  # whoever asks for more is not given fewer
 _ALWAYS_EXACT_ROWS = 64  # of other responses: twice the default neighbours
 
 
+_Effects: TypeAlias = tuple[
+    tuple[int, ...], int
+]  # exact terms, and their count of levels
+
+
 class _Fit(NamedTuple):
     stages: list[Stage]
     first: Solver  # of the last stage, before any refinement
-    refinement: Refinement | None
+    is_chosen_early: bool  # whether `first` is our choice, and not what the steps make
+    refinement: Refinement | None = None
 
 
 @dataclass(frozen=True)
@@ -84,8 +103,8 @@ class Settings:
     n_restarts: int
     random_state: np.random.RandomState
     inference: str
+    effort: Effort
     watcher: Watcher = field(default_factory=Watcher)
-    is_trial: bool = False
     shared: SharedStructure | None = None  # only for a kernel that is kept
     may_be_low_rank: bool = True
 
@@ -108,6 +127,7 @@ class Settings:
             estimator.n_restarts_optimizer,
             random_state,
             getattr(estimator, "inference", LAPLACE),
+            FULL_EFFORT,
         )
 
     def fit(
@@ -121,66 +141,36 @@ class Settings:
 
         An estimate whose log-likelihood is below `least` is not worth refining.
         """
-        counts, tolerance = self.counts, self.tolerance
-        if dataset.family is None:
-            warn = tolerance is None
-            dataset = pooled_if_crowded(dataset, kernel, self.steps, counts[-1], warn)
-        elif tolerance is not None and len(dataset) <= _ALWAYS_EXACT_ROWS:
-            counts = [*counts[:-1], max(counts[-1], len(dataset))]
-        effects: tuple[tuple[int, ...], int] = (), 0
-        if tolerance is not None:
+        dataset, counts = self._rows_and_counts(dataset, kernel)
+        effects: _Effects = (), 0
+        if self.tolerance is not None:
             effects = affordable_effects(dataset, kernel, counts[-1])
-
         fitter = self._fitter(dataset, kernel, *effects)
-        fitter = fitter if is_blind else replace(fitter, starts=lambda given: [given])
-        if fitter.rough_iterations and self.is_trial:
-            rough_iterations = min(fitter.rough_iterations, self.max_iter // 2)
-            fitter = replace(fitter, rough_iterations=rough_iterations)
-        elif fitter.rough_iterations and not is_blind and len(dataset) <= LARGE_ROWS:
-            # A rough likelihood would only lead away from what a trial found on these rows.
-            fitter = replace(fitter, rough_iterations=_HASTY_ITERATIONS)
+        fitter = fitter if is_blind else self._without_search(fitter)
         stages, first = fitter.fit(counts, self.n_restarts, self.random_state)
-        fitter, stages[-1] = with_bases_sized(fitter, first, stages[-1], self.is_trial)
-        value = stages[-1].evaluation.value
-        if value < least:
-            return _Fit(stages, first, None)
+        may_screen = not self.effort.fits_every_basis
+        fitter, stages[-1] = with_bases_sized(fitter, first, stages[-1], may_screen)
+        fit = _Fit(stages, first, is_chosen_early=not fitter.builds_by_metric)
+        if stages[-1].evaluation.value < least:
+            return fit
         may_be_rescued = dataset.family is not None and bool(fitter.rough_iterations)
         if not may_be_rescued:
             stages[-1].evaluation.check(stages[-1].kernel if self.optimizer else kernel)
         if not self._will_refine and self.inference != PROPAGATION:
-            return _Fit(stages, first, None)
-
-        is_stale = False  # whether the stage's evaluation is another solver's
-        if first.approximation.is_low_rank:
-            if fit := self._low_rank_fit(_Fit(stages, first, None), kernel, is_blind):
-                return fit
-            first = FirstSolvers(is_steadied=True)(
-                dataset, stages[-1].kernel, counts[-1]
-            )
-            is_stale = True
-        chooser = Chooser(
-            first.on(self.backend) if first.backend != self.backend else first,
-            *effects,
-            self.has_default_steps,
-            tolerance,
-            self.n_inducing,
-            counts[-1],
-            self.n_neighbors_predict,
-            is_trial=self.is_trial,
-            shared=self.shared.refined if self.shared else None,
-        )
-        if dataset.family is None or not dataset.family.is_log_concave:
-            stage, refinement = chooser.refit(fitter, stages[-1], is_stale)
-        else:
-            stage, refinement = refit_with(self.inference, chooser, fitter, stages[-1])
-        stages[-1] = replace(stage, unrefined_value=value)
-        return _Fit(stages, first, refinement)
+            return fit
+        if not first.approximation.is_low_rank:
+            return self._refined(fit, fitter, effects)
+        if finished := self._low_rank_fit(fit, kernel, is_blind):
+            return finished
+        first = FirstSolvers(is_steadied=True)(dataset, stages[-1].kernel, counts[-1])
+        return self._refined(_Fit(stages, first, False), fitter, effects, is_stale=True)
 
     def model(
         self, data: TrainingData, kernel: Kernel, is_blind: bool = True
     ) -> tuple[Model, list[Stage]]:
         """Do as `fit`, and collect the results."""
-        stages, first, refinement = self.fit(data.dataset, kernel, is_blind)
+        fit = self.fit(data.dataset, kernel, is_blind)
+        stages, first, _, refinement = fit
         if self.optimizer is None:  # the fit may have had a copy with nothing free
             stages = [
                 replace(stage, parameters=stage.parameters.with_kernel(kernel))
@@ -193,7 +183,7 @@ class Settings:
             data,
             last.parameters,
             solver.approximation,
-            self._structure_of_steps(first, last),
+            self._structure_of_steps(fit, last),
             last.n_neighbors,
             last.evaluation,
             information if information.any() and not last.evaluation.is_rough else None,
@@ -232,8 +222,51 @@ class Settings:
             max_iter=_TRIAL_ITERATIONS,
             tol=_TRIAL_SHARE * price(1, dataset.residuals.size),
             n_restarts=0,
-            is_trial=True,
+            effort=_TRIAL_EFFORT,
         )
+
+    def _rows_and_counts(
+        self, dataset: Dataset, kernel: Kernel
+    ) -> tuple[Dataset, list[int]]:
+        """Pool crowded Gaussian repeats, or let a few rows of other responses see all."""
+        counts, has_tolerance = self.counts, self.tolerance is not None
+        if dataset.family is None:
+            warn = not has_tolerance
+            dataset = pooled_if_crowded(dataset, kernel, self.steps, counts[-1], warn)
+        elif has_tolerance and len(dataset) <= _ALWAYS_EXACT_ROWS:
+            counts = [*counts[:-1], max(counts[-1], len(dataset))]
+        return dataset, counts
+
+    def _without_search(self, fitter: Fitter) -> Fitter:
+        """Start from the kernel's own values alone, which a trial has found."""
+        fitter = replace(fitter, starts=lambda given: [given])
+        if fitter.rough_iterations and len(fitter.dataset) <= LARGE_ROWS:
+            most = self.effort.warm_iterations
+            return replace(fitter, rough_iterations=min(fitter.rough_iterations, most))
+        return fitter
+
+    def _refined(
+        self, fit: _Fit, fitter: Fitter, effects: _Effects, is_stale: bool = False
+    ) -> _Fit:
+        """Take a fit to the tolerance. It `is_stale` if another solver evaluated it."""
+        first, last, family = fit.first, fit.stages[-1], fitter.dataset.family
+        chooser = Chooser(
+            first.on(self.backend) if first.backend != self.backend else first,
+            *effects,
+            self.has_default_steps,
+            self.tolerance,
+            self.n_inducing,
+            last.n_neighbors,
+            self.n_neighbors_predict,
+            effort=self.effort,
+            shared=self.shared.refined if self.shared else None,
+        )
+        if family is None or not family.is_log_concave:
+            stage, refinement = chooser.refit(fitter, last, is_stale)
+        else:
+            stage, refinement = refit_with(self.inference, chooser, fitter, last)
+        stage = replace(stage, unrefined_value=last.evaluation.value)
+        return fit._replace(stages=[*fit.stages[:-1], stage], refinement=refinement)
 
     def _low_rank_fit(self, fit: _Fit, kernel: Kernel, is_blind: bool) -> _Fit | None:
         """Finish a fit on inducing points alone, if enough of them can be had.
@@ -245,9 +278,8 @@ class Settings:
         if (refined := refined_low_rank(first, stage.parameters, schedule)) is None:
             return None
         solver, refinement = refined
-        fit = _Fit(
-            [replace(stage, evaluation=refinement.evaluation)], first, refinement
-        )
+        stages = [replace(stage, evaluation=refinement.evaluation)]
+        fit = fit._replace(stages=stages, refinement=refinement)
         if not (
             is_blind and stage.n_iter and leaves_structure(solver, stage.parameters)
         ):
@@ -255,18 +287,14 @@ class Settings:
         rival = replace(self, may_be_low_rank=False).fit(first.dataset, kernel)
         return max(fit, rival, key=lambda each: each.stages[-1].evaluation.value)
 
-    def _structure_of_steps(self, first: Solver, stage: Stage) -> Structure:
+    def _structure_of_steps(self, fit: _Fit, stage: Stage) -> Structure:
         """Return what describes a fit to users, even if it had no need of the steps."""
-        approximation, count = first.approximation, stage.n_neighbors
+        first, count = fit.first, stage.n_neighbors
+        approximation = first.approximation
         is_unordered = approximation.is_dense or approximation.is_low_rank
         is_papers = approximation.is_plain and approximation.structure.width == count
-        is_chosen_early = (
-            self._may_choose_early(first.dataset, stage.kernel) and not is_papers
-        )
-        is_chosen_early &= (
-            approximation.core == LATENT or not approximation.effect_terms
-        )
-        if not (is_unordered or is_chosen_early):
+        is_steps_own = is_papers or not fit.is_chosen_early
+        if is_steps_own and not is_unordered:
             return approximation.structure
         coordinates = first.as_gaussian(stage.parameters, stage.evaluation).coordinates
         n_columns = first.dataset.n_columns
@@ -321,7 +349,9 @@ class Settings:
             len(dataset) > _CHEAP_ROWS or build.core == RESPONSE
         )
         is_hasty = is_dear and not self.n_restarts
-        rough_iterations = _HASTY_ITERATIONS if is_hasty else _ROUGH_ITERATIONS
+        rough_iterations = (
+            _HASTY_ITERATIONS if is_hasty else self.effort.rough_iterations
+        )
         fitter = Fitter(
             dataset,
             start,

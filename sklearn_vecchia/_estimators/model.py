@@ -345,11 +345,9 @@ class Model:
         dataset, mode = self.data.dataset, self.evaluation.mode
         if mode is None:
             return dataset
-        sites, site_of_row = repeats.field_sites(dataset, self.kernel, may_share=True)
         _, noise = pseudo_observations(dataset, mode, self.parameters.shapes)
-        return replace(
-            sites, noise=1 / np.bincount(site_of_row, 1 / noise) + mode.nugget
-        )
+        sites = repeats.noisy_sites(dataset, self.kernel, noise)
+        return replace(sites, noise=sites.noise + mode.nugget)
 
     def _simulated_information(self, backend: Backend) -> Floats:
         dataset = self.dataset if self.is_gaussian else self._gaussian_dataset()

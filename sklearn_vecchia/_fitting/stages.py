@@ -89,7 +89,8 @@ class Fitter:
     # If the caller will polish the last stage, the iterations that `fit` may spend on it.
     rough_iterations: int | None = None
     thinning: float | None = None  # the pilot's, if `build` makes its solvers
-    builds_by_metric: bool = True  # whether nothing else in a kernel affects `build`
+    # Whether `build` only runs steps in a kernel's metric, and chooses nothing by the rest.
+    builds_by_metric: bool = True
 
     def fit(
         self,

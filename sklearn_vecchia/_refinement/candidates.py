@@ -15,17 +15,15 @@ from .._compiled.jit import Floats, Integers
 from .._covariance.inducing import Inducing, Terms, pivot_rows, promising_terms
 from .._covariance.lowering import LoweredKernel, lower
 from .._input.memory import available_memory
-from .._model.dataset import Dataset
 from .._solvers.factory import ESTIMATION_WORK, LINEAR_RANK
-from .._solvers.gaussian import separate_noise
 from .._solvers.parts.pattern import Pattern
 from .._spatial.merging import greedy_groups
 from .._spatial.tiling import invert
 from .._structure.approximation import LATENT, RESPONSE, Approximation, Outline
 from .._structure.candidates import CandidateQuota
-from .._structure.sites import Sites
 from .._structure.steps import Structure
 from .divergence import DivergenceEstimate, loss_of, quota_for
+from .nearest import NearestNeighbors
 
 # Passes of fewer operations take under a second, so accuracy decides among them.
 _NEGLIGIBLE_OPERATIONS = 2**33
@@ -39,11 +37,6 @@ SMALL_COUNTS = (7, 15)  # with its own row, a block is then whole vectors
 _NEGLIGIBLE_LOSS = 2e-5  # a sixtieth of the default target
 FREE_SHARE = 1 / 32  # of the budget: inducing points that cost less go unnoticed
 _SLACK = 1.1  # fewer neighbours are kept if they raise the loss by no more than this
-_GAIN_FROM_GROUPING = 1.5  # in neighbours: the paper's Table 1 has 1.5 to 2.5
-# Of the noise, and at least of the variance, that a Gaussian latent field keeps.
-_KEPT_SHARE, _SMALLEST_NUGGET = 0.003, 1e-10
-# And at most of its posterior variance. At 1.4 of that, a std was 6% to 19% too large.
-_KEPT_PER_VARIANCE = 0.05
 
 
 class Candidate(NamedTuple):
@@ -83,17 +76,11 @@ class Budget(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """The ways to approximate some sites under one kernel, beside given random effects."""
+class Candidates(NearestNeighbors):
+    """All ways to approximate the sites, as rivals of a first one."""
 
-    dataset: Dataset  # Gaussian rows that stand for the sites
-    sites: Sites  # in `order`, under the kernel without its random effects
-    order: Integers
-    first: Approximation  # which has those effects
+    first: Approximation  # which has the random effects
     first_size: int  # its count of neighbours
-    n_levels: int
-    n_neighbors: int
-    nugget: float  # for a latent field, if the real rows are not Gaussian
     tolerance: float
     backend: Backend
     _pivots: dict[Terms, tuple[Integers, Iterator[Integers]]] = field(
@@ -103,13 +90,6 @@ class Candidates:
         default_factory=dict, init=False
     )
     _quotas: dict[str, CandidateQuota] = field(default_factory=dict, init=False)
-    _limits: dict[tuple[str, bool], tuple[Floats, Floats]] = field(
-        default_factory=dict, init=False
-    )
-
-    @property
-    def is_gaussian(self) -> bool:
-        return not self.nugget
 
     def by_cost(
         self, budget: Budget, may_induce: bool, useless: float = np.inf
@@ -145,10 +125,6 @@ class Candidates:
                 if size == outline.n_neighbors:
                     yield candidate
 
-    def outline(self, core: str, **sizes: int | bool) -> Outline:
-        plain = Outline(core, len(self.sites), self.n_neighbors, n_levels=self.n_levels)
-        return replace(plain, **sizes)  # type: ignore[arg-type]
-
     def with_inducing(
         self, core: str, rank: int, useless: float = np.inf
     ) -> tuple[int, Candidate] | None:
@@ -174,24 +150,6 @@ class Candidates:
         """Do as `assess_nearest`, for the neighbours of `first`."""
         is_grouped = self.is_gaussian and self.first.is_plain
         return self.assess_nearest(self.first.core, self.first_size, is_grouped)
-
-    def assess_nearest(
-        self, core: str, size: int, is_grouped: bool
-    ) -> tuple[float, Floats, Floats]:
-        """Take a quick look at some nearest neighbours.
-
-        Return their loss, some sites' variances under them, and the exact variances.
-        """
-        estimate = self._quick_divergence
-        size = int(size * (_GAIN_FROM_GROUPING if is_grouped else 1))
-        nearest = self.sites.earlier(estimate.positions, size, None)
-        variances = estimate.variances(nearest, self._sites_on(core).data.noise)
-        limits = np.minimum(self._limits_on(core, estimate)[0], variances)
-        return (
-            loss_of(variances, limits, self._hiding(estimate, core)),
-            variances,
-            limits,
-        )
 
     def assess_built(self, built: Approximation) -> float:
         """Assess, under these sites' noise, a candidate that was built under another."""
@@ -254,19 +212,6 @@ class Candidates:
         return DivergenceEstimate.thorough(self.sites, self.n_neighbors)
 
     @cached_property
-    def _quick_divergence(self) -> DivergenceEstimate:
-        return DivergenceEstimate.quick(self.sites, self.n_neighbors)
-
-    def _limits_on(
-        self, core: str, estimate: DivergenceEstimate
-    ) -> tuple[Floats, Floats]:
-        """Do as `DivergenceEstimate.limits` without inducing points, once."""
-        key = core, estimate is self._quick_divergence
-        if key not in self._limits:
-            self._limits[key] = estimate.limits(self._sites_on(core).data.noise)
-        return self._limits[key]
-
-    @cached_property
     def _points(self) -> Floats:
         """The sites by row, so that a tie in the order changes no sample of them."""
         return self.sites.covariance.points(self.dataset.coordinates)
@@ -290,45 +235,6 @@ class Candidates:
             rows = longer
         self._pivots[terms] = rows, search
         return rows[:rank]
-
-    @cached_property
-    def _separable(self) -> Floats:
-        """The noise, by position, that the latent core could take out of the field."""
-        kernel = self.sites.covariance.kernel
-        return separate_noise(self.dataset, kernel, 0.0)[self.order]
-
-    @cached_property
-    def kept_share(self) -> float | None:
-        """The share of it that must stay there. None if too little would be left."""
-        if not self.is_gaussian:
-            return 0.0
-        estimate = self._quick_divergence
-        coordinates = self.sites.coordinates[estimate.positions]
-        least = _SMALLEST_NUGGET * self.sites.covariance.variances(coordinates).max()
-        if self._separable.min() <= 2 * least:
-            return None
-        variance = np.median(self._limits_on(RESPONSE, estimate)[0])
-        share = min(
-            _KEPT_SHARE, _KEPT_PER_VARIANCE * variance / np.median(self._separable)
-        )
-        return max(float(share), least / self._separable.min())
-
-    def _sites_on(self, core: str) -> Sites:
-        """Give the sites the noise that is inside a core's factor."""
-        sites, share = self.sites, self.kept_share if core == LATENT else None
-        if share is None:
-            return sites
-        if self.is_gaussian:
-            return sites.with_noise(sites.data.noise - (1 - share) * self._separable)
-        return sites.with_noise(sites.covariance.noise(sites.coordinates) + self.nugget)
-
-    def _hiding(self, estimate: DivergenceEstimate, core: str) -> Floats:
-        """Return the noise that hides an error in each probe's conditional variance."""
-        noise = self.sites.data.noise
-        if core == RESPONSE:
-            return noise[estimate.positions]
-        # An early latent value is seen through the later rows around it too.
-        return (estimate.positions + 1) / len(noise) / np.mean(1 / noise)
 
     def _assessed(
         self,

@@ -25,11 +25,11 @@ from .._solvers.factory import ESTIMATION_WORK, nugget_of, solver_for
 from .._solvers.gaussian import separate_noise
 from .._solvers.interface import Evaluation, Solver
 from .._solvers.posterior import Posterior
-from .._spatial.maxmin import maxmin_order
 from .._structure.approximation import LATENT, RESPONSE, Approximation
 from .._structure.sites import Sites
-from .candidates import FREE_SHARE, Budget, Candidate, Candidates
+from .candidates import Budget, Candidate, Candidates
 from .leftovers import least_variances, scattered_terms
+from .nearest import refined_order
 from .probes import field_moments, probe_queries, quota_for_queries, sites_of
 
 ALWAYS_DENSE_ROWS = 512  # whose dense fit is as fast as the paper's
@@ -62,6 +62,23 @@ class Refinement(NamedTuple):
     complaint: str | None = None  # about the inference, for the user
 
 
+class Effort(NamedTuple):
+    """How thorough a fit is. One that only compares kernels cuts each of these."""
+
+    # A rough likelihood can have a long ridge that the exact one lacks. This leaves a
+    # quarter of the default `max_iter` for a polish.
+    rough_iterations: int = 75
+    # Those from a trial's estimate on the same rows, from which more would only lead away.
+    warm_iterations: int = 1
+    fits_every_basis: bool = True  # or only those that a score test lets through
+    rank_share: float = 1.0  # of the work, that inducing points may take
+    chooses_again: bool = True  # once the estimate has moved, or is final
+    probes_predictions: bool = True
+
+
+FULL_EFFORT = Effort()
+
+
 class _Choice(NamedTuple):
     solver: Solver
     loss: float = 0.0
@@ -85,7 +102,7 @@ class Chooser:
     n_neighbors_predict: int
     final_work: int = FINAL_WORK
     inference_excess: float = 0.0  # that counts against the tolerance already
-    is_trial: bool = False  # choose once, cheaply, and probe no predictions
+    effort: Effort = FULL_EFFORT
     shared: Approximation | None = None  # a latent one, that another field chose
 
     def refit(
@@ -101,8 +118,7 @@ class Chooser:
             return replace(stage, evaluation=refinement.evaluation), refinement
 
         budget = Budget(ESTIMATION_WORK, len(stage.parameters))
-        if self.is_trial:  # a small sample would afford 1,024 inducing points
-            budget = budget._replace(rank_share=FREE_SHARE)
+        budget = budget._replace(rank_share=self.effort.rank_share)
         if is_large := len(self.first.dataset) > LARGE_ROWS:
             budget = budget._replace(worthwhile=_WORTH_ESTIMATING_ON)
         choice = self._choose(stage.parameters, stage.evaluation, self._target, budget)
@@ -111,7 +127,7 @@ class Chooser:
             stage, polisher, choice = self._polished(fitter, stage, choice, budget)
             evaluated_by = polisher or evaluated_by
         parameters, evaluation = stage.parameters, stage.evaluation
-        if not (choice.is_within_target or self.is_trial):
+        if self.effort.chooses_again and not choice.is_within_target:
             is_direct = choice.solver.approximation.core == RESPONSE
             if is_large and is_direct and not self.n_inducing:
                 # Queries grow their own sets, which may leave a dearer solver no gain.
@@ -138,7 +154,7 @@ class Chooser:
                 break
             moved = np.abs(polished.parameters.theta - stage.parameters.theta).max()
             stage, solver = polished, choice.solver
-            if solver.is_exact or moved < _SMALL_MOVE or self.is_trial:
+            if solver.is_exact or moved < _SMALL_MOVE or not self.effort.chooses_again:
                 break
             # The choice suited another kernel. If a new one agrees, the estimate stands.
             is_kept = solver is self.first and len(dataset) > LARGE_ROWS
@@ -219,21 +235,19 @@ class Chooser:
         covariance, order = Covariance.of(rest, dataset.n_columns), first.order
         does_order_suit = keeps_order or solver.suits(parameters.kernel)
         if not (self.has_default_steps and does_order_suit):
-            order = maxmin_order(
-                covariance.metric(dataset.coordinates), may_be_rough=True
-            )
+            order = refined_order(dataset, covariance)
         first_size = (
             first.structure.width if self.has_default_steps else self.n_neighbors
         )
         return Candidates(
             dataset,
-            Sites.of(dataset, covariance, order),
+            covariance,
             order,
-            first,
-            min(first_size, len(dataset)),
             self.n_levels if first.effect_terms and not first.is_factorised else 0,
             min(self.n_neighbors, len(dataset)),
             nugget_of(solver.dataset),
+            first,
+            min(first_size, len(dataset)),
             self.tolerance or 0.0,
             solver.backend,
         )
@@ -255,7 +269,7 @@ class Chooser:
         if not self.n_inducing and (first.is_exact or self.tolerance is None):
             return _Choice(first)
         candidates = self._candidates(parameters, evaluation, may_stay)
-        n_sites = len(candidates.sites)
+        n_sites = len(candidates.order)
         sees_all = self.has_default_steps and self.n_neighbors + 1 >= n_sites
         is_small = n_sites <= ALWAYS_DENSE_ROWS or sees_all
         if candidates.is_gaussian and is_small and not self.n_inducing:
@@ -359,7 +373,7 @@ class Chooser:
         if sites is None or choice.parameters is not parameters:
             sites = sites_of(solver, parameters, evaluation)
         posterior = solver.posterior(parameters, evaluation, sites)
-        if tolerance is None or self.is_trial:
+        if tolerance is None or not self.effort.probes_predictions:
             return Refinement(solver, evaluation, posterior, schedule, None)
         leftovers = [] if solver.is_exact else scattered_terms(sites)
         if choice.nearest_excess <= tolerance / 2 and not (

@@ -5,9 +5,10 @@ exact model learns at most about u more directions of the field, beside the r th
 resolve. So the excess error of predictions is about sqrt(1 + u / r) - 1.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from itertools import tee
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -50,9 +51,10 @@ def low_rank_solver(
     dataset: Dataset, kernel: Kernel, tolerance: float, backend: Backend
 ) -> LowRankSolver | None:
     """Take enough points to estimate on, or None if predictions would need too many."""
-    if _fewest_points(dataset, kernel, _final_share(tolerance), _most(dataset)) is None:
+    pivots, most = _Pivots(dataset, kernel), min(_MOST_AT_FIRST, len(dataset) // 8)
+    if pivots.fewest(_final_share(tolerance), most) is None:
         return None
-    rows = _fewest_points(dataset, kernel, _ESTIMATION_SHARE, _most(dataset))
+    rows = pivots.fewest(_ESTIMATION_SHARE, most)
     return None if rows is None else _solver(dataset, rows, backend)
 
 
@@ -88,15 +90,10 @@ def refined_low_rank(
 ) -> tuple[LowRankSolver, Refinement] | None:
     """Add inducing points until predictions are within the tolerance, if they get there."""
     dataset, tolerance = solver.dataset, schedule.tolerance or 0.0
-    fewest = partial(
-        _fewest_points,
-        dataset,
-        parameters.kernel,
-        _final_share(tolerance),
-        _MOST_POINTS,
-    )
-    if (rows := fewest(_MOST_PER_TOLERANCE * tolerance)) is None:
-        rows = fewest()
+    pivots, share = _Pivots(dataset, parameters.kernel), _final_share(tolerance)
+    rows = pivots.fewest(share, _MOST_POINTS, _MOST_PER_TOLERANCE * tolerance)
+    if rows is None:
+        rows = pivots.fewest(share, _MOST_POINTS)
     covariance = Covariance.of(parameters.kernel, dataset.n_columns)
     for _ in range(_MOST_ROUNDS):
         if rows is None or len(rows) > _MOST_POINTS:
@@ -141,17 +138,13 @@ class _TooRoughError(Exception):
     """An estimate needs more inducing points than are worth it."""
 
 
-def _most(dataset: Dataset) -> int:
-    return min(_MOST_AT_FIRST, len(dataset) // 8)
-
-
 def _final_share(tolerance: float) -> float:
     """Aim at half the tolerance, where perhaps half of the points count towards r."""
     return tolerance / 2
 
 
 def _for_subset(subset: Dataset, kernel: Kernel, *_: object) -> Solver:
-    rows = _fewest_points(subset, kernel, _ESTIMATION_SHARE, _MOST_ON_A_SUBSET)
+    rows = _Pivots(subset, kernel).fewest(_ESTIMATION_SHARE, _MOST_ON_A_SUBSET)
     if rows is None:
         raise _TooRoughError
     return _solver(subset, rows, THREADS)
@@ -161,25 +154,38 @@ def _solver(dataset: Dataset, rows: Integers, backend: Backend) -> LowRankSolver
     return LowRankSolver(dataset, backend, Approximation.low_rank(len(dataset), rows))
 
 
-def _fewest_points(
-    dataset: Dataset, kernel: Kernel, share: float, most: int, cap: float = np.inf
-) -> Integers | None:
-    """Take pivots until u is at most a share of their number, and at most `cap`."""
+class _Pivots:
+    """One search for pivots, which goes as far as any limit on u needs."""
+
+    def __init__(self, dataset: Dataset, kernel: Kernel) -> None:
+        self._batches = _pivots_and_totals(dataset, kernel)
+
+    def fewest(self, share: float, most: int, cap: float = np.inf) -> Integers | None:
+        """Take pivots until u is at most a share of their number, and at most `cap`."""
+        self._batches, batches = tee(self._batches)
+        for rows, totals in batches:
+            counts = np.arange(LANES, len(totals) + 1, LANES)
+            enough = counts[totals[counts - 1] <= np.minimum(share * counts, cap)]
+            if len(enough):
+                return rows[: enough[0]] if enough[0] <= most else None
+            if len(rows) >= most or _is_hopeless(totals[: len(rows)], share, most):
+                break
+        return None
+
+
+def _pivots_and_totals(
+    dataset: Dataset, kernel: Kernel
+) -> Iterator[tuple[Integers, Floats]]:
+    """Yield ever more pivots, with an estimate of the u that each count of them leaves."""
     covariance = Covariance.of(kernel, dataset.n_columns)
     checked = Rows.of(sample_of(dataset), covariance)
     if not checked.noise.min() > 0:
-        return None
+        return
     points = covariance.points(dataset.coordinates)
     for rows in pivot_rows(covariance.latent, points):
         loadings = Inducing.at(covariance.latent, points[rows]).loadings(checked.points)
         left = checked.variances[:, None] - np.square(loadings).cumsum(axis=1)
-        totals = len(dataset) * np.mean(left / checked.noise[:, None], axis=0)
-        counts = np.arange(LANES, len(totals) + 1, LANES)
-        if len(enough := counts[totals[counts - 1] <= np.minimum(share * counts, cap)]):
-            return rows[: enough[0]] if enough[0] <= most else None
-        if len(rows) >= most or _is_hopeless(totals[: len(rows)], share, most):
-            break
-    return None
+        yield rows, len(dataset) * np.mean(left / checked.noise[:, None], axis=0)
 
 
 def _is_hopeless(totals: Floats, share: float, most: int) -> bool:

@@ -71,6 +71,12 @@ def field_sites(
     return Dataset.without_data(coordinates), sites
 
 
+def noisy_sites(dataset: Dataset, kernel: Kernel, noise: Floats) -> Dataset:
+    """Give a field's sites the noise of the mean of their rows' pseudo-observations."""
+    sites, site_of_row = field_sites(dataset, kernel, may_share=True)
+    return replace(sites, noise=1 / np.bincount(site_of_row, 1 / noise))
+
+
 def pooled_if_crowded(
     dataset: Dataset, kernel: Kernel, steps: Steps, n_neighbors: int, warn: bool = True
 ) -> Dataset:

@@ -26,6 +26,7 @@ from sklearn_vecchia._fitting import stages, working
 from sklearn_vecchia._fitting.optimiser.quadratic import best_step
 from sklearn_vecchia._model.dataset import Dataset
 from sklearn_vecchia._model.parameters import Parameters
+from sklearn_vecchia._refinement.choose import Effort
 from sklearn_vecchia._solvers.response.solver import solver_on_sample
 from sklearn_vecchia._structure.sample import Sample
 from sklearn_vecchia.kernels import AnisotropicMatern, Columns, Matern
@@ -75,7 +76,9 @@ def test_a_rough_climb_that_is_cut_short_is_finished(estimator, noise, monkeypat
     X, y, _ = field(1200, noisy_matern(0.1, nu=0.5, noise=noise))
     y = y > np.median(y) if isinstance(estimator, Classifier) else y
     expected = clone(estimator).fit(X, y).log_marginal_likelihood()
-    monkeypatch.setattr("sklearn_vecchia._estimators.fit._ROUGH_ITERATIONS", 1)
+    monkeypatch.setattr(
+        "sklearn_vecchia._estimators.fit.FULL_EFFORT", Effort(rough_iterations=1)
+    )
     found = clone(estimator).fit(X, y).log_marginal_likelihood()
     assert found == pytest.approx(expected, abs=0.5)
 

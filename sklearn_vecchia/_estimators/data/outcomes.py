@@ -116,7 +116,7 @@ class OutcomeData(TrainingData):
         if is_shared and not self.family.shapes(1.0):
             firsts, runs = distinct_rows(whole := np.column_stack([self.X, self.y]))
             if self.may_sort:
-                ranked = np.lexsort(whole[firsts].T)
+                ranked = _sorted_rows(whole.take(firsts, axis=0))
                 firsts, runs = firsts[ranked], invert(ranked)[runs]
             return firsts.astype(np.int32), runs.astype(np.int32)
         rows = np.arange(len(self.y), dtype=np.int32)
@@ -162,6 +162,14 @@ class OutcomeData(TrainingData):
             else None,
             log_constant=constant,
         )
+
+
+def _sorted_rows(table: Floats) -> Integers:
+    """Do as `np.lexsort`. Most rows differ in X's last column, which spares the others."""
+    rows = np.argsort(table[:, -2])
+    if not np.diff(table[rows, -2]).all():
+        return np.lexsort(table.T)
+    return rows[np.argsort(table[rows, -1], kind="stable")]
 
 
 def _prior_weights(terms: Floats) -> Floats:
