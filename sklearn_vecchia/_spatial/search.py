@@ -142,8 +142,11 @@ def first_points(tree: Tree, count: int) -> Floats:
 
 
 def visiting_order(tree: Tree, queries: Floats) -> Integers:
-    """Sort queries by the tree's leaves, so that each is near the one before."""
-    return np.argsort(home_leaves(tree, queries))
+    """Sort queries by the tree's leaves, so that each is near the one before.
+
+    Those of one leaf keep their order, which on a grid holds neighbours together.
+    """
+    return np.argsort(home_leaves(tree, queries), kind="stable")
 
 
 def home_leaves(tree: Tree, queries: Floats) -> Integers:

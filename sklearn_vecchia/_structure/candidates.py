@@ -16,6 +16,7 @@ from .._spatial.search import build_tree, find_nearest, first_points, with_more_
 
 # Levels are prefixes of the max-min order, which cover the domain ever more thinly.
 _FIRST_THINNING, _THINNING, _SMALLEST_LEVEL = 16, 4, 8
+_SPARE_SHARE = 0.4  # of the far places, for which near points are found at first
 _LEVELS_PER_VIEW = 2  # what a view counts for when the places are shared out
 
 
@@ -88,9 +89,7 @@ class CandidateSearch:
             -n_far // max(len(thinnings) + _LEVELS_PER_VIEW * len(self.views), 1)
         )
 
-        if nearest is None:
-            nearest, _ = self.nearest(scaled, size, limits)
-        sets = [(nearest, size - n_far)]
+        sets = []
         counts = np.full(len(scaled), self.n_points) if limits is None else limits
         for level, thinning in enumerate(thinnings if n_each else []):
             below = counts // thinning
@@ -104,7 +103,21 @@ class CandidateSearch:
             sets.append(
                 (find_nearest(tree, view(coordinates), count, limits)[0], count)
             )
-        return interleaved(sets, size)
+        n_near = size - n_far
+        if nearest is not None:
+            return interleaved([(nearest, n_near), *sets], size)
+
+        # Further near points only replace far ones that are repeats, and most are not.
+        count = n_near + int(_SPARE_SHARE * n_far)
+        nearest, _ = self.nearest(scaled, count, limits)
+        pools = interleaved([(nearest, n_near), *sets], size)
+        short = np.flatnonzero((pools[:, -1] < 0) & (nearest[:, -1] >= 0))
+        if len(short):
+            own_limits = None if limits is None else limits[short]
+            nearest, _ = self.nearest(scaled[short], size, own_limits)
+            others = [(far[short], share) for far, share in sets]
+            pools[short] = interleaved([(nearest, n_near), *others], size)
+        return pools
 
     def best_quota(
         self, variances: Callable[[CandidateQuota], Floats]
