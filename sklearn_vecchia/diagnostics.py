@@ -360,9 +360,10 @@ class _Study:
             dataset = pooled_if_crowded(dataset, kernel, steps, count)
         elif model.is_pooled:
             dataset, structure = pooled_like(dataset, kernel, structure)
-        points = Metric.of(kernel, dataset.n_columns)(dataset.coordinates)
+        metric = Metric.of(kernel, dataset.n_columns)
+        points = metric(dataset.coordinates)
         if structure is None:
-            order = steps.order(points)
+            order = steps.order(metric.by_level(dataset.coordinates))
             structure = steps.complete(order, points[order], count)
         return cls(dataset, kernel, points, structure)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.gaussian_process import kernels as sk
 
 from .._compiled.jit import Floats
@@ -21,7 +20,6 @@ _FARTHEST = 1e100  # the most that the steps accept
 # Roughly a change of a quarter in the ratio of two length scales.
 _TOLERATED_DISTORTION = 0.08
 _FAINT = 1e-3
-_TIEBREAK = 1e-7  # in length scales: below any spacing, and above rounding
 _FEW_AXES = 3  # among more, which points are nearest matters less
 
 
@@ -43,16 +41,6 @@ def embed(coordinates: Floats, features: list[Feature]) -> Floats:
             sphere = unit_sphere(coordinates[:, column], coordinates[:, rest[0]])
             points[:, index : index + 3] = sphere
     return np.ascontiguousarray(points)
-
-
-def row_hashes(points: Floats) -> NDArray[np.uint64]:
-    """Scramble each row into 64 bits."""
-    hashes = np.zeros(len(points), np.uint64)
-    for column in points.T:
-        hashes ^= (column + 0.0).view(np.uint64)
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= np.uint64(0x9E3779B97F4A7C15)
-    return hashes
 
 
 def has_one_scale(root: Node) -> bool:
@@ -85,8 +73,7 @@ class Metric:
     Each feature is divided by the shortest length scale that any leaf gives it, and
     rotated leaves add axes of their own. If no leaf has a scale, columns stay as they are.
 
-    The levels of a `Coregion` share one space, so that each finds the others' rows. A faint
-    axis of scrambled values then breaks their ties, or an order would take them by turns.
+    The levels of a `Coregion` share one space, so that each finds the others' rows.
     """
 
     features: list[Feature]
@@ -161,6 +148,17 @@ class Metric:
         read = [feature[:2] for feature in self.features]
         return set().union(*read, *(columns for columns, _ in self.rotated))
 
+    @property
+    def by_level(self) -> Self:
+        """The same, but with the levels of any `Coregion` far apart.
+
+        An order in this covers the space evenly with each level. With three targets, that
+        lost 1.3 to 8 times less log-likelihood than one order of all their rows.
+        """
+        features = [*self.features, *((column,) for column in self.mixed)]
+        scales = np.r_[self.scales, [_BETWEEN_GROUPS] * len(self.mixed)]
+        return replace(self, features=features, scales=scales, mixed=())
+
     def steadied(self) -> Self:
         """Keep the shape, but not the last digits, which would decide a grid's ties."""
         if self.rotated:
@@ -180,9 +178,6 @@ class Metric:
                     for columns, space in self.rotated
                 ]
                 points = np.hstack([*turned, points])
-        if self.mixed:
-            hashes = row_hashes(coordinates[:, [*sorted(self.columns), *self.mixed]])
-            points = np.column_stack([points, hashes * (_TIEBREAK / 2.0**64)])
         return points.clip(-_FARTHEST, _FARTHEST, out=points)
 
 
@@ -198,11 +193,7 @@ class View:
     def of_kernel(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:
         """List the terms' views, and one in which a `Coregion`'s level sees its own rows."""
         whole, views = Metric.of(kernel, n_columns), cls.of_terms(kernel, n_columns)
-        if not whole.mixed:
-            return views
-        features = [*whole.features, *((column,) for column in whole.mixed)]
-        scales = np.r_[whole.scales, [_BETWEEN_GROUPS] * len(whole.mixed)]
-        return [*views, cls(Metric(features, scales, whole.rotated), [])]
+        return [*views, cls(whole.by_level, [])] if whole.mixed else views
 
     @classmethod
     def of_terms(cls, kernel: sk.Kernel, n_columns: int) -> list[Self]:

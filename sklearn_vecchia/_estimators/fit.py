@@ -240,6 +240,10 @@ class Settings:
     def _without_search(self, fitter: Fitter) -> Fitter:
         """Start from the kernel's own values alone, which a trial has found."""
         fitter = replace(fitter, starts=lambda given: [given])
+        if isinstance(
+            fitter.build, CheapestSolvers
+        ):  # which mends any sample's estimate
+            return fitter.build.applied_to(fitter)
         if fitter.rough_iterations and len(fitter.dataset) <= LARGE_ROWS:
             most = self.effort.warm_iterations
             return replace(fitter, rough_iterations=min(fitter.rough_iterations, most))

@@ -192,7 +192,8 @@ def _most_leverage(posterior: Posterior) -> float:
 
 
 def _sharing_nothing(sites: Readings, covariance: Covariance) -> Posterior:
-    order = maxmin_order(covariance.metric(sites.coordinates), may_be_rough=True)
+    points = covariance.metric.by_level(sites.coordinates)
+    order = maxmin_order(points, may_be_rough=True)
     ordered = Sites.at(sites.coordinates[order], sites.noise[order], covariance, True)
     data = ordered.data._replace(values=sites.values[order])
     return Posterior(

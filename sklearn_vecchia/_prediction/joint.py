@@ -66,7 +66,7 @@ class JointDistribution:
             f"The joint distribution of {len(firsts):,} queries",
             "Lower n_neighbors_predict, pass fewer rows, or predict pointwise.",
         )
-        order = maxmin_order(queries.scaled[firsts])
+        order = maxmin_order(covariance.metric.by_level(coordinates[firsts]))
         # Later queries magnify the error of one in a gap, so it gets no smaller set.
         schedule = replace(schedule, starts_nearest=True)
         chain = _Chain.of(queries.take(firsts[order]), posterior, schedule, backend)

@@ -23,7 +23,7 @@ _KEPT_PER_VARIANCE = 0.05
 
 def refined_order(dataset: Dataset, covariance: Covariance) -> Integers:
     """Order sites for an approximation of our own choice, whose error will be measured."""
-    points = covariance.metric(dataset.coordinates)
+    points = covariance.metric.by_level(dataset.coordinates)
     return maxmin_order(points, may_be_rough=True, may_be_split=True)
 
 

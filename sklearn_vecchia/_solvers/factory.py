@@ -226,7 +226,7 @@ class FirstSolvers:
         order = self.order if self.structure is None else self.structure.order
         if order is None:
             metric = Metric.of(kernel, sites.n_columns).steadied()
-            order = self.steps.order(metric(sites.coordinates))
+            order = self.steps.order(metric.by_level(sites.coordinates))
         is_crowded = len(sites) > _FEWEST_TO_WEIGH and sites.n_columns <= FEW_COLUMNS
         if core == LATENT and is_crowded:
             weights = np.maximum(_WEIGHED_SHARE * len(sites) / (invert(order) + 1), 1.0)

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._compiled.jit import Floats, Integers
-from .._covariance.geometry import embed, row_hashes
+from .._covariance.geometry import embed
 from .._covariance.lowering import lower, uniform_noise
 from .._input.caller import warn_caller
 from .._model.dataset import Dataset, Scatter
@@ -24,7 +24,12 @@ def distinct_rows(points: Floats) -> tuple[Integers, Integers]:
     """Return the first row of each distinct point, and which of them every row is."""
     rows = np.arange(len(points))
     # Most data have no repeats, which a sort of hashes shows quickly.
-    hashes = np.sort(row_hashes(points))
+    hashes = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        hashes ^= (column + 0.0).view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+    hashes.sort()
     if (hashes[1:] != hashes[:-1]).all():
         return rows, rows
     order = np.lexsort(points.T)

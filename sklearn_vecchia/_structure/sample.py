@@ -119,10 +119,12 @@ def scattered_and_dense(
     return dataset.subset(scattered_and_dense_rows(points, size, patch_size))
 
 
-def scattered_and_dense_rows(points: Floats, size: int, patch_size: int) -> Integers:
+def scattered_and_dense_rows(
+    points: Floats, size: int, patch_size: int, seed: int = 0
+) -> Integers:
     """List the rows of `scattered_and_dense`, given them in its metric."""
     # The sample only guides a choice, so a fixed seed makes every fit reproducible.
-    rows = np.random.default_rng(0).choice(len(points), size // 2, replace=False)
+    rows = np.random.default_rng(seed).choice(len(points), size // 2, replace=False)
     centers = rows[: len(rows) // patch_size]
     return np.union1d(rows, dense_patches(points, centers, patch_size))
 

@@ -101,7 +101,7 @@ def test_fit_finds_the_levels_and_their_covariance(codes, rng):
     (fine, between), (_, rough) = gp.kernel_.k1.k1.kernel.covariance
     assert 4 < fine / rough < 25  # the truth is 10
     assert -0.99 < between / np.sqrt(fine * rough) < -0.85  # and -0.95
-    assert "Coregion.loadings" in gp.summary()
+    assert f"Coregion.correlation[{codes['fine']}, {codes['rough']}]" in gp.summary()
 
 
 def test_a_classifier_takes_it_too(rng):

@@ -28,7 +28,7 @@ def linear(X):
 
 
 def pair(case):
-    """Fit both ways. `case` is the kernel, our parameters and arguments, and the dense ones."""
+    """Fit both ways. `case` has the kernel, our two sets of options, and the dense ones."""
     kernel, parameters, arguments, options = case
     X, Y = simulated(KERNEL, 30)
     Y[7] = np.nan

@@ -24,7 +24,7 @@ from ..model import Model
 from .correlated import CorrelatedData, spreads_of
 from .data import StackedData, plain_fields, target_alone
 from .kernels import TargetSpread
-from .sample import estimated_on_sample
+from .sample import estimated_plainly
 
 
 def fit_targets(
@@ -48,7 +48,7 @@ def fit_targets(
         if settings.optimizer and data.parts.noise is not None:
             with watcher.task("noise"):
                 unheard = replace(settings, watcher=watcher.unheard())
-                data = estimated_on_sample(data, unheard, estimator.kernel is None)
+                data = estimated_plainly(data, unheard, estimator.kernel is None)
             settings, is_blind = replace(settings, n_restarts=0), False
     else:
         data = StackedData.of(data, kernel)

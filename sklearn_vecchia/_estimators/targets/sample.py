@@ -1,55 +1,57 @@
-"""Estimate a model of correlated targets from their plain values, or from a sample of them.
+"""Estimate a model of correlated targets from their plain values, or from samples of them.
 
-1. Fit from several starts. Many rows are then sampled again, since only an estimate shows
-   which are close, and so what a dense patch is.
-2. Offer the default kernel a second field. With one, all targets have the same range.
+Up to some thousands of values all serve, and the default kernel is offered a second field,
+since with one all targets have the same range. Of more, a small sample is fitted first. Its
+estimate shows which rows are close, and starts the paper's method on a far larger one.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.binding import without_targets
 from ..._covariance.geometry import Metric
-from ..._refinement.choose import target_loss
-from ..._structure.approximation import RESPONSE
+from ..._refinement.choose import FULL_EFFORT
 from ..._structure.sample import scattered_and_dense_rows
 from ..fit import Settings
 from .correlated import CorrelatedData
 from .data import some_rows
 from .kernels import Coregionalisation
 
-# With p entries in the noise's matrix, this sample loses about p / 30 units of
-# log-likelihood per 1,000 values. The default tolerance allows 1.25.
-_MOST_VALUES = 2**14
-_FIRST_VALUES = 2**12
+_PRECISE_VALUES = (
+    1024  # which are cheap to solve exactly. Beyond, a fit stops within a unit.
+)
+# On ten times as many real values, a second field doubled the time, and predicted no better.
+_FEW_VALUES = 2**14
+# The shape of the noise stays as the larger sample has it. With p entries in its matrix, that
+# loses about p / 250 units of log-likelihood per 1,000 values.
+_SMALL_SAMPLE, _LARGE_SAMPLE = 2**12, 2**17
 _PATCH_SIZE = 100
+# In log-likelihood per value: four times what the default tolerance may lose, since the two
+# fits have different approximations.
+_WORTH_A_FIELD = 0.005
 
 
-def estimated_on_sample(
+class _Estimate(NamedTuple):
+    parts: Coregionalisation
+    value: float
+    is_smooth: bool  # whether it took inducing points
+
+
+def estimated_plainly(
     data: CorrelatedData, settings: Settings, may_add_field: bool
 ) -> CorrelatedData:
     """Whiten the rows by an estimate of their noise, and start from that of the fields."""
-    sample, is_blind = data, True
-    if np.count_nonzero(data.is_present) > _MOST_VALUES:
-        first = sample_of(data, _FIRST_VALUES)
-        parts, _ = _estimated(first, data.parts, settings, is_blind)
-        sample, is_blind = sample_of(replace(data, parts=parts)), False
-    parts, value = _estimated(sample, sample.parts, settings, is_blind)
-    if may_add_field and len(data.spreads) > 1:
-        start = parts.with_second_field()
-        # Akaike's price, unless that is less than what an approximation may lose anyway.
-        price = max(
-            start.for_users().n_dims - parts.for_users().n_dims,
-            target_loss(settings.tolerance or 0.0, RESPONSE) * sample.is_present.sum(),
-        )
-        rival, rival_value = _estimated(sample, start, settings, is_blind=False)
-        parts = rival if rival_value > value + price else parts
+    if np.count_nonzero(data.is_present) > _FEW_VALUES:
+        parts = _from_samples(data, settings)
+    else:
+        parts = _from_all(data, settings, may_add_field and len(data.spreads) > 1)
     return CorrelatedData.of(data, parts.for_users())
 
 
-def sample_of(data: CorrelatedData, most: int = _MOST_VALUES) -> CorrelatedData:
+def sample_of(data: CorrelatedData, most: int = _LARGE_SAMPLE) -> CorrelatedData:
     """Choose rows with about this many values. A scarce target has as many as any other."""
     if np.count_nonzero(data.is_present) <= most:
         return data
@@ -57,28 +59,64 @@ def sample_of(data: CorrelatedData, most: int = _MOST_VALUES) -> CorrelatedData:
     metric = Metric.of(without_targets(kernel), data.n_seen).steadied()
     points = metric(data.roles.coordinates(data.X))
     size = int(most / (data.is_present.sum(axis=1).mean() * len(data.spreads)))
-    rows = [_sampled(points, np.flatnonzero(has), size) for has in data.is_present.T]
+    rows = [
+        _sampled(points, np.flatnonzero(is_present), size, seed=target)
+        for target, is_present in enumerate(data.is_present.T)
+    ]
     return CorrelatedData.of(some_rows(data, np.unique(np.concatenate(rows))), kernel)
 
 
-def _sampled(points: Floats, rows: Integers, size: int) -> Integers:
+def _sampled(points: Floats, rows: Integers, size: int, seed: int) -> Integers:
     size = max(size, 2 * _PATCH_SIZE)
     if len(rows) <= size:
         return rows
-    return rows[scattered_and_dense_rows(points[rows], size, _PATCH_SIZE)]
+    return rows[scattered_and_dense_rows(points[rows], size, _PATCH_SIZE, seed)]
+
+
+def _from_all(
+    data: CorrelatedData, settings: Settings, may_add_field: bool
+) -> Coregionalisation:
+    first = _estimated(data, data.parts, settings, is_blind=True)
+    if not may_add_field:
+        return first.parts
+    start = first.parts.with_second_field()
+    akaike = start.for_users().n_dims - first.parts.for_users().n_dims
+    price = max(akaike, _WORTH_A_FIELD * np.count_nonzero(data.is_present))
+    rival = _estimated(data, start, settings, is_blind=False)
+    return rival.parts if rival.value > first.value + price else first.parts
+
+
+def _from_samples(data: CorrelatedData, settings: Settings) -> Coregionalisation:
+    first = _estimated(
+        sample_of(data, _SMALL_SAMPLE), data.parts, settings, is_blind=True
+    )
+    sample = sample_of(replace(data, parts=first.parts))
+    second = _estimated(sample, first.parts, settings, is_blind=False)
+    if first.is_smooth:  # of which nearest neighbours see little but the noise
+        return replace(first.parts, noise=second.parts.noise)
+    return second.parts
 
 
 def _estimated(
     sample: CorrelatedData, start: Coregionalisation, settings: Settings, is_blind: bool
-) -> tuple[Coregionalisation, float]:
-    """Maximise under an approximation that is cheaply chosen. Return the maximum too."""
+) -> _Estimate:
+    """Maximise, with an effort that falls as the values grow in number."""
     dataset = sample.plain_dataset()
-    settings = replace(
+    trial = replace(
         settings.for_trials(dataset),
         optimizer=settings.optimizer,
-        max_iter=settings.max_iter,
-        tol=settings.tol,
         n_restarts=settings.n_restarts if is_blind else 0,
     )
-    stage = settings.fit(dataset, start.of_plain(), is_blind).stages[-1]
-    return start.updated(stage.kernel), stage.evaluation.value
+    if len(dataset) <= _PRECISE_VALUES:
+        trial = replace(
+            trial, tol=settings.tol, max_iter=settings.max_iter, effort=FULL_EFFORT
+        )
+    elif len(dataset) > _FEW_VALUES:
+        trial = replace(trial, tolerance=None)
+    fit = trial.fit(dataset, start.of_plain(), is_blind)
+    stage, solver = (
+        fit.stages[-1],
+        fit.refinement.solver if fit.refinement else fit.first,
+    )
+    is_smooth = len(solver.approximation.inducing_sites) > 0
+    return _Estimate(start.updated(stage.kernel), stage.evaluation.value, is_smooth)

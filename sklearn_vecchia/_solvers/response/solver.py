@@ -80,7 +80,8 @@ class ResponseSolver:
         is_remote = backend.is_remote and can_run_remotely(steps)
         if not is_remote:
             _require_room(len(dataset), steps, n_neighbors)
-        order = steps.order(metric(dataset.coordinates)) if order is None else order
+        if order is None:
+            order = steps.order(metric.by_level(dataset.coordinates))
         structure = steps.deferred(
             lambda: metric(dataset.coordinates), n_neighbors, order
         )
