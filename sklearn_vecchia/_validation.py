@@ -5,18 +5,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.utils.validation import column_or_1d
 
 from ._backends import THREADS, collect, spans
 from ._compiled.jit import Floats
-from ._estimators.laplace.generalized import VecchiaGeneralizedRegressor
+from ._estimators.base import BaseVecchia
 from ._estimators.wrappers import Unwrapped
 from ._input.arrays import read_targets
-from ._input.caller import warn_caller
-from ._model.families.links import LOG
-from ._model.families.predictive import Predictive
+from ._model.predictive import ENTRIES_PER_CHUNK, Distribution
 
-_ROWS_PER_CHUNK = 512  # as in predict_quantiles; a density's nodes then take 2 MB
 _FEWEST_LABELS = 10  # fewer measurements may well take two values by chance
 _FOR_CLASSES = (
     "For classes, draw a reliability diagram with sklearn.calibration.CalibrationDisplay, "
@@ -25,15 +21,15 @@ _FOR_CLASSES = (
 
 
 class HeldOut(NamedTuple):
-    """Responses, with the generalised regressor's distribution of each."""
+    """Responses, with an estimator's distribution of each. Both are by entry of `y`."""
 
-    regressor: VecchiaGeneralizedRegressor
-    predictive: Predictive
+    estimator: BaseVecchia
+    predictive: Distribution
     y: Floats
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any) -> Self | None:
-        """Predict `X`. Return None for other regressors, whose predictions are normal."""
+        """Predict `X`. Return None for a regressor whose predictions are normal."""
         steps = Unwrapped.of(estimator)
         regressor = steps.last
         if isinstance(regressor, ClassifierMixin):
@@ -41,35 +37,29 @@ class HeldOut(NamedTuple):
                 f"{type(regressor).__name__} is a classifier, but this judges predictions "
                 f"of numbers. {_FOR_CLASSES}"
             )
-        if not isinstance(regressor, VecchiaGeneralizedRegressor):
+        if not isinstance(regressor, BaseVecchia) or regressor._predicts_normals:
             return None
-        mean, variance = regressor._moments_with_exposure(steps.transform(X))
-        family, shapes = regressor._outcomes.family, regressor._model.parameters.shapes
-        responses = column_or_1d(read_targets(y, len(mean)))
-        if (is_wrong := ~family.allows(responses)).any():
+        predictive = regressor._predictive(steps.transform(X))
+        responses = read_targets(y, len(predictive) // predictive.n_targets)
+        if responses.size != len(predictive):
             raise ValueError(
-                f"With likelihood={family.name!r}, y must be {family.support}, but row "
-                f"{is_wrong.argmax()} holds {responses[is_wrong][0]:g}."
+                f"y has {responses[0].size} target(s), but the estimator predicts "
+                f"{predictive.n_targets}."
             )
-        if family.is_discrete and family.link is LOG and (responses % 1).any():
-            warn_caller(
-                "y holds fractions, but each row is judged as a single count. To judge "
-                "rates, fit the counts, and name the column of their effort as exposure.",
-                UserWarning,
-            )
-        # An exposure of zero has a latent mean of -inf.
-        mean = np.where(mean == -np.inf, np.log(1e-300), mean)
-        return cls(regressor, Predictive(family, shapes, mean, variance), responses)
+        predictive.check(responses.ravel())
+        return cls(regressor, predictive, responses.ravel())
 
-    def scores(self, score: Callable[[Predictive, Floats], Floats]) -> Floats:
-        """Score the rows on the regressor's threads. Rows are the result's last axis."""
+    def scores(self, score: Callable[[Distribution, Floats], Floats]) -> Floats:
+        """Average each row's scores over its targets. Rows are the result's last axis."""
 
         def score_span(span: slice) -> Floats:
             return score(self.predictive[span], self.y[span])
 
-        with self.regressor._running():
-            parts = collect(THREADS, score_span, spans(len(self.y), _ROWS_PER_CHUNK))
-        return np.concatenate(parts, axis=-1)
+        with self.estimator._fields()[0]._running():
+            parts = collect(THREADS, score_span, spans(len(self.y), ENTRIES_PER_CHUNK))
+        scores = np.concatenate(parts, axis=-1)
+        by_target = scores.reshape(*scores.shape[:-1], -1, self.predictive.n_targets)
+        return by_target.mean(axis=-1)
 
 
 def mean_and_std(estimator: Any, X: Any) -> tuple[Any, Any]:

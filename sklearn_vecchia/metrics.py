@@ -17,8 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._compiled.jit import Flags, Floats
 from ._input.arrays import read_errors, read_per_row
 from ._model import normal_scores
-from ._model.families import scores as response_scores
-from ._model.families.predictive import Predictive
+from ._model.predictive import Distribution
 from ._sklearn import AcceptsSampleWeight, Interval, StrOptions, validate_params
 from ._validation import HeldOut, mean_and_std, refuse_labels
 
@@ -146,13 +145,13 @@ _SCORES: dict[str, Callable[[Floats, Floats, float], Floats | Flags]] = {
     "interval_coverage": normal_scores.are_covered,
     "neg_interval_score": lambda *arguments: -normal_scores.interval_scores(*arguments),
 }
-# The same, under the generalised regressor's distributions.
-_RESPONSE_SCORES: dict[str, Callable[[Predictive, Floats, float], Floats]] = {
-    "neg_crps": lambda predictive, y, _: -response_scores.crps(predictive, y),
+# The same, under an estimator's own distribution.
+_RESPONSE_SCORES: dict[str, Callable[[Distribution, Floats, float], Floats]] = {
+    "neg_crps": lambda predictive, y, _: -predictive.crps(y),
     "log_predictive_density": lambda predictive, y, _: predictive.log_density(y),
-    "interval_coverage": response_scores.coverage,
-    "neg_interval_score": lambda *arguments: (
-        -response_scores.interval_scores(*arguments)
+    "interval_coverage": lambda predictive, y, level: predictive.coverage(y, level),
+    "neg_interval_score": lambda predictive, y, level: (
+        -predictive.interval_scores(y, level)
     ),
 }
 

@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from sklearn_vecchia._model.families import FAMILIES, scores
+from sklearn_vecchia._model.families import FAMILIES
 from sklearn_vecchia._model.families.base import Outcomes
-from sklearn_vecchia._model.families.predictive import Predictive
-from sklearn_vecchia._model.families.quantiles import quantile
+from sklearn_vecchia._model.predictive import Mixture
 
 TWEEDIE = FAMILIES["tweedie"]
 SIZES = [0.01, 1.0, 20.0]  # of an amount: powers of 1.99, 1.5 and 1.05
@@ -24,7 +23,7 @@ CASES = [
 
 def predictive_of(name, shapes, mean, std, n_rows):
     latent = np.full(n_rows, float(mean)), np.full(n_rows, std**2)
-    return Predictive(FAMILIES[name], np.array(shapes), *latent)
+    return Mixture(FAMILIES[name], np.array(shapes), *latent)
 
 
 def tweedie_of_mean_one(rate, size):
@@ -72,8 +71,7 @@ def test_quantiles_cdfs_and_densities_are_those_of_a_fine_grid(name, shapes):
     weights = stats.norm.pdf(z) * (z[1] - z[0])
     for std in (0.0, 0.09, 0.24, 0.49, 0.99, 1.5):  # about the limits of the rules
         predictive = predictive_of(name, shapes, 1.0, std, len(levels))
-        arguments = family, predictive.shapes, np.ones(1), np.full(1, std**2)
-        y = np.concatenate([quantile(*arguments, level) for level in levels])
+        y = predictive.quantile(levels)
         rows, latent = Outcomes(y[:, None], np.ones((len(y), 1))), 1.0 + std * z
         means = family.link.inverse(latent)
         chances = family.cdf(rows.y, means, predictive.shapes) @ weights
@@ -107,15 +105,14 @@ def test_the_crps_is_that_of_draws(name, shapes, mean, std, rng):
     # E|X - y| - E|X - X'| / 2, with the second from the draws' ranks.
     half_gap = np.mean(draws * np.linspace(-1, 1, n_draws))
     expected = np.abs(draws - y[:, None]).mean(axis=1) - half_gap
-    assert_allclose(scores.crps(predictive, y), expected, rtol=0.03)
+    assert_allclose(predictive.crps(y), expected, rtol=0.03)
 
 
 @pytest.mark.parametrize(("name", "shapes"), CASES)
 def test_extreme_fields_give_ordered_quantiles_and_no_warning(name, shapes):
     mean, variance = np.array([[-690, -40, 0, 0, 40, 400], [1, 0, 0, 1e4, 1e-6, 1.0]])
-    predictive = Predictive(FAMILIES[name], np.array(shapes), mean, variance)
-    arguments = predictive.family, predictive.shapes, mean, variance
-    low, middle, high = (quantile(*arguments, level) for level in (1e-9, 0.5, 1 - 1e-9))
+    predictive = Mixture(FAMILIES[name], np.array(shapes), mean, variance)
+    low, middle, high = predictive.quantiles(np.array([1e-9, 0.5, 1 - 1e-9])).T
     assert ((low <= middle) & (middle <= high) & np.isfinite(high)).all()
-    assert (scores.crps(predictive, np.ones(6)) >= 0).all()
+    assert (predictive.crps(np.ones(6)) >= 0).all()
     assert not np.isnan(predictive.log_density(np.ones(6))).any()

@@ -29,6 +29,7 @@ from .._input.arrays import (
 from .._input.caller import warn_caller, warning_subject
 from .._input.tables.names import check_columns
 from .._input.tables.table import RawTable, Table
+from .._model.predictive import Distribution
 from .._prediction.averages import Regions
 from .._prediction.conditioning import typical_excess
 from .._public import StoredByPublicName
@@ -349,6 +350,15 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
     ) -> Floats:
         """Draw what `_mean_and_std` describes."""
         return self.sample_y(X, n_samples, random_state, include_noise=include_noise)
+
+    @property
+    def _predicts_normals(self) -> bool:
+        """Whether `_mean_and_std` says all of a new response. If not, `_predictive` does."""
+        return True
+
+    def _predictive(self, X: ArrayLike) -> Distribution:
+        """Describe a new response at each row."""
+        raise NotImplementedError
 
     def _outputs(self) -> dict[str, Any]:
         """Name and label the second axis of `_mean_and_std`, if it has one."""

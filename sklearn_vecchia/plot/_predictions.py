@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,7 +14,6 @@ from .._estimators.laplace.classifier import VecchiaGaussianProcessClassifier
 from .._estimators.wrappers import Unwrapped
 from .._input.tables.containers import in_kind, in_memory
 from .._input.tables.table import RawTable
-from .._model.families.scores import coverage
 from .._public import StoredByPublicName
 from .._validation import HeldOut, mean_and_std
 from ..metrics import interval_coverage
@@ -205,7 +203,11 @@ class CalibrationDisplay(StoredByPublicName):
             return cls.from_predictions(
                 y, *mean_and_std(estimator, X), name=name, ax=ax
             )
-        inside = held_out.scores(partial(coverage, level=_LEVELS[:, None]))
+        inside = held_out.scores(
+            lambda predictive, responses: predictive.coverage(
+                responses, _LEVELS[:, None]
+            )
+        )
         return cls(_LEVELS.copy(), inside.mean(axis=1), name).plot(ax)
 
     @classmethod

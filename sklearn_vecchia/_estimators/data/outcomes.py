@@ -188,11 +188,7 @@ def _informative(
 ) -> Flags:
     """Refuse impossible responses, and flag the rows that have weight and exposure."""
     is_kept = weights > 0
-    if (is_wrong := ~family.allows(y) & is_kept).any():
-        raise ValueError(
-            f"With likelihood={family.name!r}, y must be {family.support}, but row "
-            f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
-        )
+    family.check(y, is_kept)
     if exposure is None:
         return is_kept
     title = table.titles[exposure]

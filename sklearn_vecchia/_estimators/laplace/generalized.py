@@ -11,14 +11,13 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import column_or_1d
 
-from ..._backends import THREADS, collect, spans
 from ..._compiled.jit import Floats
 from ..._fitting.stages import Stage
 from ..._input.arrays import read_targets
 from ..._input.suspicions import warn_of_constant_targets, warn_of_fill_values
 from ..._model.families import FAMILIES
 from ..._model.families.links import IDENTITY
-from ..._model.families.quantiles import quantile
+from ..._model.predictive import Mixture, Trial
 from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
 from ..data.outcomes import OutcomeData, read_weights
@@ -32,7 +31,7 @@ from .suspicions import (
     warn_of_overdispersion,
 )
 
-_QUERIES_PER_CHUNK = 512
+_LOG_OF_NOTHING = -700.0  # whose quantiles are below 1e-300, which counts as zero
 
 
 class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
@@ -320,21 +319,10 @@ default="fisher_scoring"
             raise ValueError(
                 f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
             )
-        mean, variance = self._moments_with_exposure(X)
-        family, shapes = self._outcomes.family, self._model.parameters.shapes
-        values = np.zeros((len(mean), levels.size))
-        exposed = np.flatnonzero(mean > -np.inf)
-
-        def fill(span: slice) -> None:
-            rows = exposed[span]
-            for index, level in enumerate(levels.ravel()):
-                values[rows, index] = quantile(
-                    family, shapes, mean[rows], variance[rows], level
-                )
-
+        predictive = self._predictive(X)
         with self._running():
-            collect(THREADS, fill, spans(len(exposed), _QUERIES_PER_CHUNK))
-        return values.reshape(len(mean), *levels.shape)
+            values = predictive.quantiles(levels.ravel())
+        return values.reshape(len(predictive), *levels.shape)
 
     def sample_y(
         self,
@@ -397,10 +385,19 @@ default="fisher_scoring"
         noise = data.family.noise(*latent, self._model.parameters.shapes) / data.weights
         return mean, np.sqrt(variance + noise)
 
-    def _moments_with_exposure(self, X: ArrayLike) -> tuple[Floats, Floats]:
+    @property
+    def _predicts_normals(self) -> bool:
+        return False
+
+    def _predictive(self, X: ArrayLike) -> Mixture:
         queries = self._queries(X)
         mean, variance = self._latent_moments(queries)
-        return mean + self._outcomes.offsets(queries), variance
+        family, offsets = self._outcomes.family, self._outcomes.offsets(queries)
+        # Without exposure, the response is zero for certain.
+        is_idle = offsets == -np.inf
+        mean = np.where(is_idle, _LOG_OF_NOTHING, mean + offsets)
+        kind = Trial if family is FAMILIES["binomial"] else Mixture
+        return kind(family, self._model.parameters.shapes, mean, variance * ~is_idle)
 
     def _moments_for_means(
         self, rows: Floats, mean: Floats, variance: Floats

@@ -50,6 +50,14 @@ class Family(ABC):
     def allows(self, y: Floats) -> Flags:
         return y >= 0
 
+    def check(self, y: Floats, is_used: Flags | bool = True) -> None:
+        """Refuse responses that are outside the support."""
+        if (is_wrong := ~self.allows(y) & is_used).any():
+            raise ValueError(
+                f"With likelihood={self.name!r}, y must be {self.support}, but row "
+                f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
+            )
+
     def shapes(self, latent_variance: float) -> list[Shape]:
         return []
 

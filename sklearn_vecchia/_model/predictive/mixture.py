@@ -11,8 +11,11 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Flags, Floats, Integers
-from .base import Family, Outcomes
-from .links import IDENTITY, LOG, LOGIT
+from ..._input.caller import warn_caller
+from ..families.base import Family, Outcomes
+from ..families.links import IDENTITY, LOG
+from .base import Distribution, crps_by_cells, gauss_legendre
+from .roots import rising_roots
 
 # Gauss-Hermite rules, by the largest ratio of the field's std to the noise's width for
 # which they are as accurate as the cells: about 1e-6, against a grid of 4,001 nodes.
@@ -24,18 +27,25 @@ _HERMITE_RULES = {
 _FIELD_EDGES = np.linspace(-6, 6, 37)
 _NOISE_EDGES = np.sinh(np.linspace(-5, 5, 36))
 _DENSITY_EDGES = np.sinh(np.linspace(-12, 12, 97))  # far enough for Cauchy's tails
+# The edges of the CRPS's cells, in scales of the response. Against 300 cells, a row's score
+# was within 0.6% for latent stds up to 0.5, and within 2% at 3.
+_LOG_EDGES = 4 * np.sinh(np.linspace(-1.3, 1.35, 45))
+_LINEAR_EDGES = np.sinh(np.linspace(-12, 12, 49))  # far enough for Cauchy's tails
 _N_HALVINGS = 50  # take a bracket of 60 to rounding
-LARGEST_LOG = 700.0  # whose exponential is still finite
+_LARGEST_LOG = 700.0  # whose exponential is still finite
 
 
 @dataclass(frozen=True)
-class Predictive:
+class Mixture(Distribution):
     """A family with its shapes, and each row's latent mean and variance."""
 
     family: Family
     shapes: Floats
     mean: Floats
     variance: Floats
+
+    def __len__(self) -> int:
+        return len(self.mean)
 
     def __getitem__(self, rows: Flags | Integers | slice) -> Self:
         return replace(self, mean=self.mean[rows], variance=self.variance[rows])
@@ -45,22 +55,16 @@ class Predictive:
         """The latent std, raised until a step of it survives rounding."""
         return np.sqrt(np.maximum(self.variance, 1e-24 * self.mean**2 + 1e-200))
 
-    def location_and_scale(self) -> tuple[Floats, Floats]:
-        """Say roughly where the responses lie, on the scale of the link.
-
-        Under the log link, these are the parameters of a lognormal with their moments.
-        """
-        if self.family.link is IDENTITY:
-            return self.mean, np.sqrt(self.variance + self.shapes[0])
-        mean = np.clip(self.mean, -100, 100)  # whose exponential can be squared
-        noise = self.family.noise(mean, np.zeros(len(mean)), self.shapes)
-        of_noise = np.log1p(noise * np.exp(-2 * mean))
-        return self.mean - of_noise / 2, np.sqrt(self.variance + of_noise + 1e-24)
+    def check(self, y: Floats) -> None:
+        family = self.family
+        family.check(y)
+        if family.is_discrete and family.link is LOG and (y % 1).any():
+            warn_caller(
+                "y holds fractions, but each row is judged as a single count. To judge "
+                "rates, fit the counts, and name the column of their effort as exposure."
+            )
 
     def cdf(self, y: Floats) -> Floats:
-        """Compute the probability of at most `y`, which is not below the support."""
-        if self.family.link is LOGIT:
-            return self.family.cdf(y, self._chance_of_success(), self.shapes)
         chances, is_left = np.empty(len(y)), np.ones(len(y), bool)
         with np.errstate(over="ignore", under="ignore", divide="ignore"):
             centers, widths = self._noise_step(y)
@@ -77,18 +81,12 @@ class Predictive:
         return chances
 
     def cdf_below(self, y: Floats) -> Floats:
-        """Compute the probability of less than `y`."""
         if self.family.link is IDENTITY:
             return self.cdf(y)
         below = np.maximum(np.ceil(y) - 1, 0) if self.family.is_discrete else y
         return np.where(y > 0, self.cdf(below), 0.0)
 
     def log_density(self, y: Floats) -> Floats:
-        """Compute the log-density of `y`, or its log-probability if it has one."""
-        if self.family.link is LOGIT:
-            failure = LOGIT.moments(-self.mean, self.variance)[0]
-            success = self._chance_of_success()
-            return special.xlogy(y, success) + special.xlogy(1 - y, failure)
         rows = Outcomes(y, np.ones(len(y)))
         with np.errstate(over="ignore", under="ignore", divide="ignore"):
             # For a surprising y, the integrand lies far from both of its factors' peaks.
@@ -106,13 +104,72 @@ class Predictive:
             integrals = special.logsumexp(terms, axis=1)
         return integrals + self.family.log_constant(rows, self.shapes)
 
-    def _chance_of_success(self) -> Floats:
-        return LOGIT.moments(self.mean, self.variance)[0]
+    def quantile(self, level: float | Floats) -> Floats:
+        """Take one level for all rows, or a level for each."""
+        levels = np.broadcast_to(level, len(self))
+        if self.family.link is IDENTITY:
+            return self._inverse_cdf(levels)
+        quantiles = np.zeros(len(self))
+        is_positive = self.cdf(quantiles) < levels
+        quantiles[is_positive] = self[is_positive]._inverse_cdf(levels[is_positive])
+        return np.where(quantiles < 1e-300, 0.0, quantiles)
+
+    def crps(self, y: Floats) -> Floats:
+        return crps_by_cells(self, self.cell_edges(), y)
+
+    def cell_edges(self) -> Floats:
+        """Cut the range of each row's responses into cells, within which F is smooth."""
+        location, scale = self._location_and_scale()
+        if self.family.link is IDENTITY:
+            return location[:, None] + scale[:, None] * _LINEAR_EDGES
+        edges = self.family.link.inverse(
+            location[:, None] + scale[:, None] * _LOG_EDGES
+        )
+        edges[:, 0] = 0
+        # A cell of counts holds whole steps of F.
+        return np.ceil(edges) if self.family.is_discrete else edges
+
+    def _location_and_scale(self) -> tuple[Floats, Floats]:
+        """Say roughly where the responses lie, on the scale of the link.
+
+        Under the log link, these are the parameters of a lognormal with their moments.
+        """
+        if self.family.link is IDENTITY:
+            return self.mean, np.sqrt(self.variance + self.shapes[0])
+        mean = np.clip(self.mean, -100, 100)  # whose exponential can be squared
+        noise = self.family.noise(mean, np.zeros(len(mean)), self.shapes)
+        of_noise = np.log1p(noise * np.exp(-2 * mean))
+        return self.mean - of_noise / 2, np.sqrt(self.variance + of_noise + 1e-24)
+
+    def _inverse_cdf(self, levels: Floats) -> Floats:
+        """Solve ndtri(F(y)) = ndtri(level), which is nearly linear on the link's scale."""
+        family, normals = self.family, special.ndtri(levels)
+        location, scale = self._location_and_scale()
+
+        def response(places: Floats, rows: Integers) -> Floats:
+            # Linear within three scales, and then fast enough for any tail.
+            latent = location[rows] + scale[rows] * 3 * np.sinh(places / 3)
+            if family.link is IDENTITY:
+                return latent
+            y = family.link.inverse(np.maximum(latent, -_LARGEST_LOG))
+            return np.floor(y) if family.is_discrete else y
+
+        def excess(places: Floats, rows: Integers) -> Floats:
+            chances = self[rows].cdf(response(places, rows))
+            return special.ndtri(np.clip(chances, 1e-308, 1 - 1e-16)) - normals[rows]
+
+        def are_adjacent(first: Floats, second: Floats, rows: Integers) -> Flags:
+            if not family.is_discrete:
+                return np.zeros(len(rows), bool)
+            return np.abs(response(first, rows) - response(second, rows)) <= 1
+
+        places = rising_roots(excess, 3 * np.arcsinh(normals / 3), are_adjacent)
+        return response(places, np.arange(len(places)))
 
     def _latent(self, nodes: Floats) -> Floats:
         latent = self.mean[:, None] + self.std[:, None] * nodes
         if self.family.link is LOG:
-            return np.clip(latent, -LARGEST_LOG, LARGEST_LOG)
+            return np.clip(latent, -_LARGEST_LOG, _LARGEST_LOG)
         return latent
 
     def _noise_step(self, y: Floats) -> tuple[Floats, Floats]:
@@ -152,13 +209,3 @@ class Predictive:
             high = np.where(is_rising, high, middle)
         curvature = self.family.curvature(rows, latent, self.shapes)
         return modes, 1 / np.sqrt(1 + self.std**2 * curvature)
-
-
-def gauss_legendre(*edges: Floats) -> tuple[Floats, Floats]:
-    """Merge each row's sets of edges, and return two nodes per cell with their weights."""
-    n_rows = len(edges[-1])
-    merged = np.hstack([np.broadcast_to(e, (n_rows, e.shape[-1])) for e in edges])
-    merged.sort(axis=1)
-    halves, middles = np.diff(merged) / 2, (merged[:, 1:] + merged[:, :-1]) / 2
-    nodes = np.hstack([middles - halves / np.sqrt(3), middles + halves / np.sqrt(3)])
-    return nodes, np.tile(halves, 2)

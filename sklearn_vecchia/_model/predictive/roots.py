@@ -1,62 +1,26 @@
-"""Quantiles of a response whose latent value is normal.
+"""A root of a rising function for each row, by the method of Chandrupatla (1997).
 
-The root of ndtri(F(y)) - ndtri(level), which is nearly linear on the scale of the link, is
-bracketed and then found by the method of Chandrupatla (1997). Arrays are by row.
+A function takes *places*, which are in units of about its own scale, and their rows.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._compiled.jit import Flags, Floats, Integers
-from .base import Family
-from .links import IDENTITY, LOGIT
-from .predictive import LARGEST_LOG, Predictive
 
 _TOLERANCE = 1e-9  # in scales of the response, below the quadrature's error
 _FARTHEST = 128.0  # a place, 5e18 scales away: beyond Cauchy's quantile at 1e-16
 _MOST_STEPS = 100  # bisection alone would need 38
 
 
-def quantile(
-    family: Family, shapes: Floats, mean: Floats, variance: Floats, level: float
+def rising_roots(
+    function: Callable[[Floats, Integers], Floats],
+    guesses: Floats,
+    are_adjacent: Callable[[Floats, Floats, Integers], Flags],
 ) -> Floats:
-    """Find the least response that has at least this probability at or below it."""
-    predictive = Predictive(family, shapes, mean, variance)
-    if family.link is IDENTITY:
-        return _inverse_cdf(predictive, level)
-    quantiles = np.zeros(len(mean))
-    is_positive = predictive.cdf(quantiles) < level
-    if family.link is LOGIT:
-        return is_positive.astype(float)
-    quantiles[is_positive] = _inverse_cdf(predictive[is_positive], level)
-    return np.where(quantiles < 1e-300, 0.0, quantiles)
-
-
-def _inverse_cdf(predictive: Predictive, level: float) -> Floats:
-    family, (location, scale) = predictive.family, predictive.location_and_scale()
-
-    def response(places: Floats, rows: Integers) -> Floats:
-        # Linear within three scales, and then fast enough for any tail.
-        latent = location[rows] + scale[rows] * 3 * np.sinh(places / 3)
-        if family.link is IDENTITY:
-            return latent
-        y = family.link.inverse(np.maximum(latent, -LARGEST_LOG))
-        return np.floor(y) if family.is_discrete else y
-
-    def excess(places: Floats, rows: Integers) -> Floats:
-        chances = predictive[rows].cdf(response(places, rows))
-        return ndtri(np.clip(chances, 1e-308, 1 - 1e-16)) - ndtri(level)
-
-    def are_adjacent(first: Floats, second: Floats, rows: Integers) -> Flags:
-        if not family.is_discrete:
-            return np.zeros(len(rows), bool)
-        return np.abs(response(first, rows) - response(second, rows)) <= 1
-
-    guesses = np.full(len(location), 3 * np.arcsinh(ndtri(level) / 3))
-    places = _roots(excess, *_brackets(excess, guesses), are_adjacent)
-    return response(places, np.arange(len(places)))
+    """Bracket each root, and narrow that until it is tiny or its ends are adjacent."""
+    return _roots(function, *_brackets(function, guesses), are_adjacent)
 
 
 def _brackets(
