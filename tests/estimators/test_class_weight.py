@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.utils.class_weight import compute_class_weight
 from stored_models.make import load
 
-from sklearn_vecchia._estimators.laplace.class_weights import shifted
+from sklearn_vecchia._estimators.laplace.classes.class_weights import shifted
 from sklearn_vecchia.diagnostics import leave_one_out
 from sklearn_vecchia.grids import predict_average, predict_grid
 

@@ -6,32 +6,30 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
-from sklearn.base import ClassifierMixin, clone
-from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
+from sklearn.base import ClassifierMixin
+from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 
 from ..._compiled.jit import Floats
 from ..._fitting.watching import Watcher
 from ..._input.arrays import unchanged_on_failure
-from ..._input.caller import warnings_about
 from ..._input.labels import read_labels
 from ..._input.tables.table import Table
 from ..._model.families import FAMILIES
 from ..._prediction.averages import Regions
-from ..._sklearn import StrOptions, without_callbacks
+from ..._sklearn import StrOptions
 from ..base import copied_on_read
 from ..data.outcomes import OutcomeData, read_weights
 from ..data.reading import read_training_table
-from ..model import Model
-from ..parameters import CHANGEABLE, draw_seed
 from ..summary import Summary, joined
-from . import probabilities
-from .base import CONSTRAINTS, BaseLaplace, Result
-from .class_weights import moved, read_class_weight, shifted, weighted_log_odds
-from .contests import Contest, class_totals, contests_of, winners
+from .base import CONSTRAINTS
+from .classes import probabilities
+from .classes.class_weights import moved, read_class_weight, shifted, weighted_log_odds
+from .classes.contests import Contest, class_totals, contests_of, winners
+from .classes.probabilities import Moments
+from .composite import BaseComposite
 from .fields import Fields
-from .probabilities import Moments
 from .suspicions import warn_of_weights_by_class
 
 _NO_PROBABILITIES = (
@@ -50,7 +48,7 @@ def _has_probabilities(classifier: Any) -> bool:
     return True
 
 
-class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseLaplace):
+class VecchiaGaussianProcessClassifier(ClassifierMixin, BaseComposite):
     """Gaussian process classification for large data.
 
     A latent Gaussian field sets the log-odds. It is fitted by expectation propagation or
@@ -176,7 +174,7 @@ default="fisher_scoring"
     }
     exposure: ClassVar[None] = None
     classes_ = copied_on_read("classes_")
-    estimators_: list[Self]
+    _when_several = "With more than two classes"
     # These defaults serve stored models and subclasses that are older than `class_weight`.
     class_weight: dict[Any, float] | str | None = None
     _log_class_weights: Floats | None = None
@@ -250,10 +248,7 @@ default="fisher_scoring"
             The fitted classifier.
         """
         with self._fitting(X, y, sample_weight) as watcher:
-            # The last fit may have had another number of classes.
-            for name in list(vars(self)):
-                if name == "_model" or name.endswith("_"):
-                    delattr(self, name)
+            self._forget_fit()
             table = read_training_table(self, X)
             labels = read_labels(y, len(table.values))
             weights = read_weights(sample_weight, len(labels))
@@ -355,16 +350,21 @@ default="fisher_scoring"
         self, table: Table, labels: Any, weights: Floats, watcher: Watcher
     ) -> None:
         self._is_pairwise = self.multi_class == "one_vs_one"
-        random_state, contests = check_random_state(self.random_state), self._contests()
+        contests = self._contests()
         if self.copy_X_train:
             table = table._replace(values=table.values.copy())
-        parts = [self._binary_part(draw_seed(random_state)) for _ in contests]
+        parts = self._new_parts(len(contests))
+        for part in parts:  # whose labels are 0 and 1, not the user's
+            part.classes_, part.n_classes_ = np.arange(2), 2
+            part.class_weight = (
+                None  # which an older subclass's `set_params` would refuse
+            )
         data = [
             part._outcomes_of(table, *contest.outcomes(self.classes_, labels, weights))
             for part, contest in zip(parts, contests, strict=True)
         ]
-        Fields(parts, data, self._subjects(), self._is_pairwise, watcher).fit()
-        self._publish_parts(parts)
+        Fields(parts, data, self._subjects(), not self._is_pairwise, watcher).fit()
+        self._publish_average(parts)
 
     def _update_many(
         self, table: Table, labels: Any, weights: Floats, watcher: Watcher
@@ -379,37 +379,19 @@ default="fisher_scoring"
             )
             for part, contest in zip(parts, self._contests(), strict=True)
         ]
-        Fields(parts, data, self._subjects(), self._is_pairwise, watcher).update()
-        self._publish_parts(parts)
-
-    def _binary_part(self, seed: int) -> Self:
-        """Make the classifier of one field. Its labels are 0 and 1, not the user's."""
-        part = without_callbacks(clone(self))
-        part.set_params(copy_X_train=False, random_state=seed)
-        part.class_weight = None  # which an older subclass's `set_params` would refuse
-        part.classes_, part.n_classes_ = np.arange(2), 2
-        for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
-            setattr(part, name, getattr(self, name))
-        return part
+        Fields(parts, data, self._subjects(), not self._is_pairwise, watcher).update()
+        self._publish_average(parts)
 
     def _contests(self) -> list[Contest]:
         return contests_of(self.n_classes_, self._is_pairwise)
 
     def _subjects(self) -> list[str]:
-        """Name each field for its warnings."""
         classes = self.classes_
         return [f"class {contest.title(classes)}" for contest in self._contests()]
 
-    def _publish_parts(self, parts: list[Self]) -> None:
-        self.estimators_ = parts
-        self.kernel_ = CompoundKernel([part.kernel_ for part in parts])
-        self.log_marginal_likelihood_value_ = float(
-            np.mean([part.log_marginal_likelihood_value_ for part in parts])
-        )
-        self.intercept_ = np.array([part.intercept_ for part in parts])
-        self.coef_ = np.array([part.coef_ for part in parts])
-        self.coef_names_ = parts[0].coef_names_
-        self.n_iter_ = max(part.n_iter_ for part in parts)
+    def _publish_average(self, parts: list[Self]) -> None:
+        values = [part.log_marginal_likelihood_value_ for part in parts]
+        self._publish_parts(parts, float(np.mean(values)))
 
     def predict(self, X: ArrayLike) -> Any:
         """Predict the most probable class.
@@ -511,7 +493,7 @@ default="fisher_scoring"
         log_likelihood_gradient : ndarray of shape (n_dims,)
             Only if `eval_gradient`.
         """
-        if len(fields := self._fields()) == 1:
+        if len(self._fields()) == 1:
             return super().log_marginal_likelihood(theta, eval_gradient, clone_kernel)
         if eval_gradient:
             raise NotImplementedError(
@@ -519,24 +501,7 @@ default="fisher_scoring"
             )
         if theta is None:
             return self.log_marginal_likelihood_value_
-        theta, ends = (
-            np.ravel(theta),
-            np.cumsum([field.kernel_.n_dims for field in fields]),
-        )
-        thetas = (
-            np.split(theta, ends[:-1])
-            if len(theta) == ends[-1]
-            else [theta] * len(ends)
-        )
-        pairs = zip(fields, thetas, strict=True)
-        return float(
-            np.mean(
-                [
-                    field.log_marginal_likelihood(values, False, clone_kernel)
-                    for field, values in pairs
-                ]
-            )
-        )
+        return float(np.mean(self._log_likelihoods(theta, False, clone_kernel)))
 
     def latent_mean_and_variance(self, X: ArrayLike) -> tuple[Floats, Floats]:
         """Predict the log-odds of the second of two classes, before any `class_weight`.
@@ -579,29 +544,6 @@ default="fisher_scoring"
                     f" ({count} classes share the kernel; errors use this one alone)"
                 )
         return joined(titles, [field.summary() for field in fields])
-
-    def _fields(self) -> list[Self]:
-        if not hasattr(self, "estimators_"):
-            return super()._fields()
-        for part in self.estimators_:
-            # The first part reads the queries for all.
-            if part.n_features_in_ != self.n_features_in_:
-                raise ValueError(
-                    f"One of estimators_ was fitted to {part.n_features_in_} columns, but "
-                    f"this classifier to {self.n_features_in_}. Call fit again."
-                )
-            for name in CHANGEABLE:
-                setattr(part, name, getattr(self, name))
-        return self.estimators_
-
-    def _by_field(self, compute: Callable[[Self], Result]) -> list[Result]:
-        if len(fields := self._fields()) == 1:
-            return super()._by_field(compute)
-        results = []
-        for field, subject in zip(fields, self._subjects(), strict=True):
-            with warnings_about(subject):
-                results.append(compute(field))
-        return results
 
     def _moments_at(self, queries: Floats) -> Moments:
         return self._by_field(lambda field: field._latent_moments(queries))
@@ -648,23 +590,9 @@ default="fisher_scoring"
         mean = regions.average(probabilities.expected(weighted))
         return mean, self._std_of_averages(queries, regions, respond)
 
-    def _snapshot(self, backend: str) -> Self:
-        twin = super()._snapshot(backend)
-        if hasattr(self, "estimators_"):
-            twin.estimators_ = [part._snapshot(backend) for part in self.estimators_]
-        return twin
-
     def _left_out(self) -> tuple[Floats, Floats]:
         moments = self._by_field(lambda field: field._latent_left_out())
         return probabilities.mean_and_std(self._weighted(moments))
-
-    def _fitted_model(self) -> Model:
-        if hasattr(self, "estimators_"):
-            raise AttributeError(
-                "With more than two classes, each of estimators_ has its own field."
-            )
-        super()._fitted_model()
-        return self._model
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -675,6 +603,3 @@ default="fisher_scoring"
                 for label, weight in self.class_weight.items()
             }
         return state
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model") or hasattr(self, "estimators_")

@@ -1,4 +1,4 @@
-"""Fit the fields of more than two classes, each of which a binary classifier holds."""
+"""Fit several fields, each of which an estimator holds: of classes, or of a hurdle."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,14 +25,14 @@ class Fields:
     parts: Sequence[BaseLaplace]
     data: list[OutcomeData]  # all rows so far
     subjects: list[str]  # what warnings call them
-    is_pairwise: bool
+    are_alike: bool  # whether they have one family and the same rows, and so may share
     watcher: Watcher
 
     def fit(self) -> None:
         """Estimate the kernels, together where the classes may share one."""
-        kernels = shared_kernels(
-            self.parts[0], self.data, self.is_pairwise, self.watcher
-        )
+        kernels: list[SharedKernel | None] = [None for _ in self.parts]
+        if self.are_alike:
+            kernels = shared_kernels(self.parts[0], self.data, self.watcher)
 
         def fit_one(index: int, structure: SharedStructure | None) -> None:
             part, data, shared = self.parts[index], self.data[index], kernels[index]
@@ -57,7 +57,9 @@ class Fields:
         kernels: list[Kernel | None],  # those that are known beforehand
     ) -> None:
         """Fit the fields that choose a structure, and then those that take theirs."""
-        leaders = structure_leaders(self.parts[0], self.data, self.is_pairwise, kernels)
+        leaders: dict[int, int] = {}
+        if self.are_alike:
+            leaders = structure_leaders(self.parts[0], self.data, kernels)
 
         def structure_of(index: int) -> SharedStructure | None:
             if index not in leaders:

@@ -61,12 +61,12 @@ class SharedKernel(NamedTuple):
 
 
 def shared_kernels(
-    estimator: Any, fields: list[OutcomeData], is_pairwise: bool, watcher: Watcher
+    estimator: Any, fields: list[OutcomeData], watcher: Watcher
 ) -> list[SharedKernel | None]:
     """Give each field the shared kernel, or None if it must estimate its own."""
     settings, given = Settings.of(estimator), fields[0].kernel
     apart: list[SharedKernel | None] = [None for _ in fields]
-    if not _may_share(settings, is_pairwise) or isinstance(estimator.kernel, str):
+    if not _may_share(settings) or isinstance(estimator.kernel, str):
         return apart
     if given is not None and settings.optimizer is None:
         return [SharedKernel(given) for _ in fields]
@@ -116,7 +116,6 @@ def shared_kernels(
 def structure_leaders(
     estimator: Any,
     fields: list[OutcomeData],
-    is_pairwise: bool,
     kernels: list[Kernel | None],
 ) -> dict[int, int]:
     """Map each field that takes another's structure to that leader. Both are indices.
@@ -124,7 +123,7 @@ def structure_leaders(
     The commonest class leads. Its labels say the most, and so hide the least of any error.
     """
     settings = Settings.of(estimator)
-    if not _may_share(settings, is_pairwise):
+    if not _may_share(settings):
         return {}
     sharing = [
         index
@@ -158,13 +157,10 @@ def structure_for(data: OutcomeData, leader: Model) -> SharedStructure:
     return shared.renumbered(new_sites)
 
 
-def _may_share(settings: Settings, is_pairwise: bool) -> bool:
-    """Whoever asks for scikit-learn's method or for stages gets separate fits.
-
-    So do pairs of classes, whose rows differ.
-    """
+def _may_share(settings: Settings) -> bool:
+    """Whoever asks for scikit-learn's method or for stages gets separate fits."""
     is_refined = settings.tolerance is not None and settings.inference != LAPLACE
-    return is_refined and len(settings.counts) == 1 and not is_pairwise
+    return is_refined and len(settings.counts) == 1
 
 
 def _nearest_solvers(

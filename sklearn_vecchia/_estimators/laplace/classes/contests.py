@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..._compiled.jit import Floats, Integers
-from ..data.outcomes import OutcomeData
+from ...._compiled.jit import Floats, Integers
+from ...data.outcomes import OutcomeData
 
 
 class Contest(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit, log_expit, ndtri, softmax
 
-from ..._compiled.jit import Floats
-from ..._model.families.links import LOGIT
+from ...._compiled.jit import Floats
+from ...._model.families.links import LOGIT
 
 Moments = Sequence[tuple[Floats, Floats]]  # each field's means and variances, by query
 LEAST_CHANCE = (

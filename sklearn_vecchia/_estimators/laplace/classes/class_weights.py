@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, logsumexp, ndtri
 
-from ..._compiled.jit import Floats
-from ..._model.families.links import LOGIT
+from ...._compiled.jit import Floats
+from ...._model.families.links import LOGIT
 from .contests import Contest
 from .probabilities import LEAST_CHANCE, Moments
 

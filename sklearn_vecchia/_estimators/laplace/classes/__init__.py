@@ -1,0 +1,1 @@
+"""The classifier's arithmetic: from its fields to probabilities, weights and votes."""
