@@ -134,7 +134,9 @@ def _response_losses(patch: _Patch, parameters: Parameters) -> list[float]:
             break
         latent = latent + step * min(_LONGEST_STEP / length, 1.0)
     errors, variances = _left_out(factor, (pseudo - offsets)[:, None], patch.stations)
-    means, _ = family.link.moments(pseudo - errors[:, 0], (variances - noise).clip(0))
+    means, _ = family.moments(
+        pseudo - errors[:, 0], (variances - noise).clip(0), shapes
+    )
     return [np.sqrt(np.average((y - means) ** 2, weights=weights))]
 
 

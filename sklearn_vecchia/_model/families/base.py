@@ -11,7 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._compiled.jit import Flags, Floats
-from .links import LOG, Link, bounded_exp
+from .links import LOG, Link, bounded_exp, softplus
+
+# Of the information. It raises an average row's weight by 0.5%, and one of zero to a sixth.
+_SOFTNESS = 0.25
 
 
 class Outcomes(NamedTuple):
@@ -44,6 +47,7 @@ class Family(ABC):
     name: ClassVar[str]
     link: ClassVar[Link] = LOG
     support: ClassVar[str] = "non-negative"
+    advice: ClassVar[str] = ""  # for responses outside the support
     is_discrete: ClassVar[bool] = False
     is_log_concave: ClassVar[bool] = True
 
@@ -55,7 +59,7 @@ class Family(ABC):
         if (is_wrong := ~self.allows(y) & is_used).any():
             raise ValueError(
                 f"With likelihood={self.name!r}, y must be {self.support}, but row "
-                f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}."
+                f"{is_wrong.argmax()} holds {y[is_wrong][0]:g}. {self.advice}".strip()
             )
 
     def shapes(self, latent_variance: float) -> list[Shape]:
@@ -95,7 +99,7 @@ class Family(ABC):
     def curvature(self, rows: Outcomes, latent: Any, shapes: Any) -> Any:
         """Give the weight in Laplace's approximation, which must not be negative.
 
-        If it is not minus the second derivative, it must not depend on the latent value.
+        For a log-concave family, it is minus the second derivative.
         """
 
     def score(self, rows: Outcomes, shapes: Floats) -> Score:
@@ -106,9 +110,29 @@ class Family(ABC):
         """Give the weight in a step towards the mode."""
         return self.curvature(rows, latent, shapes)
 
+    def location(self, latent: Any, shapes: Any) -> Any:
+        """Give the link of E[y | f], which is f itself unless the family is truncated."""
+        return latent
+
+    def mean(self, latent: Any, shapes: Any) -> Any:
+        """Compute E[y | f]."""
+        return self.link.inverse(self.location(latent, shapes))
+
+    def moments(
+        self, mean: Floats, variance: Floats, shapes: Floats
+    ) -> tuple[Floats, Floats]:
+        """Compute the mean and the variance of E[y | f], for a normal latent value."""
+        return self.link.moments(mean, variance)
+
     @abstractmethod
     def noise(self, mean: Floats, variance: Floats, shapes: Floats) -> Floats:
         """Average the variance of `y` over a normal latent value."""
+
+    def weighted_noise(
+        self, mean: Floats, variance: Floats, shapes: Floats, weights: Floats | float
+    ) -> Floats:
+        """Do as `noise`, for rows with these weights."""
+        return self.noise(mean, variance, shapes) / weights
 
     @abstractmethod
     def cdf(self, y: Floats, means: Floats, shapes: Floats) -> Floats:
@@ -124,3 +148,13 @@ class Family(ABC):
 def mean_of_power(mean: Floats, variance: Floats, power: float) -> Floats:
     """Average a power of the response's mean, under the log link."""
     return bounded_exp((power * mean + power**2 * variance / 2) / 2) ** 2
+
+
+def positive_curvature(observed: Any, information: Any) -> Any:
+    """Raise minus the second derivative smoothly above zero, to s softplus(observed / s).
+
+    s is a share of Fisher's information. Since no weight is lowered, Newton's steps with
+    these converge, and so does the adjoint of the mode.
+    """
+    softness = _SOFTNESS * information + 1e-12  # which rounding cannot take below zero
+    return softness * softplus(observed / softness)

@@ -9,7 +9,11 @@ The mode moves with theta, and the weights with it. With t = d log det(Cov W) / 
     -2 d log L = d log det Cov + (z - t / w)' d(Cov^-1) z
 
 where z and w are held fixed. If f is a step d short of the mode, log L is off by t'd / 2,
-which a rough pass takes out. See "Laplace" in doc/mathematics.md.
+which a rough pass takes out.
+
+If the family is not log-concave, w may exceed minus the second derivative, by e. The mode
+then has the Hessian H - E, where H is that of the weights, so t gives way to the solution
+of u = t + E H^-1 u. See "Laplace" in doc/mathematics.md.
 """
 
 from collections.abc import Callable
@@ -25,7 +29,7 @@ from ..._model.families.base import Outcomes
 from ..._model.parameters import Parameters
 from ..._spatial.tiling import invert
 from ..interface import Evaluation, Mode
-from ..parts.cores import SOLVE_TOLERANCE, Core, is_well_conditioned
+from ..parts.cores import SOLVE_TOLERANCE, Core, Whitened, is_well_conditioned
 from ..parts.effects import Adjoint, System
 from ..parts.prior import Prior
 from ..posterior import MeanEstimate
@@ -37,6 +41,7 @@ from .responses import Point, by_row
 _COMPLEX_STEP = 1e-20  # its square is lost beside any value
 # Of the gradient on the response core. Each round cuts its error tenfold or more.
 _MOST_ROUNDS, _SMALL_CORRECTION = 6, 1e-4
+_SMALL_FEEDBACK = 1e-3  # of u, whose term is itself a small part of the gradient
 
 
 @dataclass(eq=False)
@@ -137,11 +142,13 @@ class LaplaceSolver(InferenceSolver):
         # d log det(Cov W) / dw is the posterior variance of each latent value.
         by_weights = variances = 2 * adjoint.by_each_weight() + noise
         adjoint.by_weights = np.empty(0)  # which the gradient does not need
+        surplus = self._surplus(point, shapes, noise)
+        feedback: Floats | float = 0.0  # E H^-1 u
         # -2 dl = d log det Cov + (r - N t)' d(Cov^-1) r, with t = by_weights * dw/df. If the
         # second term adds to the derivative by w, then t is a fixed point.
         for _ in range(_MOST_ROUNDS):
-            gradients = [gradient, by_weights * self._third_derivatives(point, shapes)]
-            whitened = conditioner.whiten(system, point, gradients, tolerance)
+            u = by_weights * self._third_derivatives(point, shapes) + feedback
+            whitened = conditioner.whiten(system, point, [gradient, u], tolerance)
             # As combinations of those columns: z, and t / w less its fit by the mean.
             gram = whitened.inner(whitened)
             of_mean = (
@@ -149,21 +156,25 @@ class LaplaceSolver(InferenceSolver):
             )
             z, shift = np.r_[0 * of_mean, 1, 0], np.r_[-of_mean, 0, 1]
             step = conditioner.step(core, point, whitened, gram).latent
-            shortfall = float(np.sum(gradients[1] * step))
+            shortfall = float(np.sum(u * step))
             del step
             right = whitened.combined(np.c_[z, z - shift], may_spoil=True)
             del whitened
             left = right.as_left(np.array([[0, 0.5], [0.5, 0]]))
-            if not core.is_direct:
-                break
-            # Noise inside a factor moves all of Cov, and not just its diagonal.
-            actual = 2 * Adjoint.of_products(system, left, right).by_each_weight()
-            assumed = noise**2 * core.solved(right)[:, :2].prod(axis=1)
-            change = variances + actual - assumed - by_weights
-            by_weights = by_weights + change
-            if np.sum(change**2 / noise**2) < _SMALL_CORRECTION**2 * np.sum(
-                variances**2 / noise**2
-            ):
+            is_settled = True
+            if surplus is not None and u.any():
+                earlier, feedback = feedback, surplus * _moves(core, right, u)
+                squares = np.square([feedback - earlier, u]) * np.abs(variances)
+                is_settled = squares[0].sum() < _SMALL_FEEDBACK**2 * squares[1].sum()
+            if core.is_direct:
+                # Noise inside a factor moves all of Cov, and not just its diagonal.
+                actual = 2 * Adjoint.of_products(system, left, right).by_each_weight()
+                assumed = noise**2 * core.solved(right)[:, :2].prod(axis=1)
+                change = variances + actual - assumed - by_weights
+                by_weights = by_weights + change
+                limit = _SMALL_CORRECTION**2 * np.sum(variances**2 / noise**2)
+                is_settled &= bool(np.sum(change**2 / noise**2) < limit)
+            if is_settled:
                 break
 
         adjoint.add_products(left, right)
@@ -171,8 +182,7 @@ class LaplaceSolver(InferenceSolver):
         by_kernel = -adjoint.pull_back()[0]
         if not len(shapes):
             return gram, shortfall, by_kernel, np.empty((0, len(noise)))
-        solved = core.solved(right)
-        moves = noise * (gradients[1] - solved[:, 0] + solved[:, 1])
+        moves = _moves(core, right, u)
         scores, by_shapes = self._by_shapes(point.latent, shapes, by_weights, moves)
         return gram, shortfall, np.r_[by_kernel, by_shapes], scores
 
@@ -186,6 +196,15 @@ class LaplaceSolver(InferenceSolver):
             )
 
         return by_row(of_rows, self._responses.rows, point.latent, shapes)
+
+    def _surplus(self, point: Point, shapes: Floats, noise: Floats) -> Floats | None:
+        """Compute e, unless the family is log-concave."""
+        family, rows = self._responses.family, self._responses.rows
+        if family.is_log_concave:
+            return None
+        return 1 / noise + _derivative(
+            lambda step: family.gradient(rows, point.latent + step, shapes)
+        )
 
     def _by_shapes(
         self, latent: Floats, shapes: Floats, by_weights: Floats, moves: Floats
@@ -210,6 +229,12 @@ class LaplaceSolver(InferenceSolver):
             ]
         )
         return derivatives[:, 0], derivatives[:, 1].sum(axis=1)
+
+
+def _moves(core: Core, columns: Whitened, u: Floats) -> Floats:
+    """Compute H^-1 u, given the whitened columns z and z - N u."""
+    solved = core.solved(columns)
+    return core.noise * (u - solved[:, 0] + solved[:, 1])
 
 
 def _derivative(function: Callable[..., Any]) -> Floats:
