@@ -13,7 +13,7 @@ from .._algebra.sparse import Recursion, SparseRows
 from .._backends import THREADS
 from .._covariance.packing import packed, unpacked
 from .._input.basis import MeanBasis
-from .._model.families import FAMILIES
+from .._model.families import FIELD_FAMILIES
 from .._model.parameters import Parameters
 from .._selection.search import Trial
 from .._solvers.interface import Evaluation, Mode
@@ -150,7 +150,7 @@ def _data_from(stored: dict[str, Any], X: Any, y: Any) -> TrainingData:
         return data
     return OutcomeData(
         **vars(data) | {"kernel": stored["kernel"]},
-        family=FAMILIES[stored["likelihood"]],
+        family=FIELD_FAMILIES[stored["likelihood"]],
         may_sort=stored["may_sort"],
         has_prior=stored.get("has_prior", False),
     )

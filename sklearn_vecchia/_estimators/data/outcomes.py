@@ -14,6 +14,7 @@ from ..._input.basis import MeanBasis, multiply
 from ..._input.tables.table import Table
 from ..._model.dataset import Dataset, compact
 from ..._model.families.base import Family, Outcomes
+from ..._model.families.hurdle import Hurdle
 from ..._model.families.links import LOG, LOGIT
 from ..._spatial.tiling import invert
 from ..._structure.approximation import PROPAGATION
@@ -45,17 +46,12 @@ class OutcomeData(TrainingData):
         Levels that lose all their rows go too, unless other fields share the codes.
         """
         exposure = exposure_column(estimator, len(table.kinds), table.names)
-        if exposure is not None and family.link is not LOG:
-            raise ValueError(
-                f"exposure multiplies a mean under the log link, which likelihood="
-                f"{family.name!r} does not have. Pass trials or precisions as sample_weight."
-            )
         if estimator.inference == PROPAGATION and not family.is_log_concave:
             raise ValueError(
                 f"inference='ep' needs a log-concave likelihood, which {family.name!r} is "
                 "not. Leave inference='auto'."
             )
-        is_kept = _informative(family, table, y, weights, exposure)
+        is_kept = informative_rows(family, table, y, weights, exposure)
         rows, names, kinds = table if shares_codes else table.with_levels_of(is_kept)
         if not is_kept.all():
             rows, y, weights = rows[is_kept], y[is_kept], weights[is_kept]
@@ -91,18 +87,22 @@ class OutcomeData(TrainingData):
         shares_codes: bool,
     ) -> Self:
         """Check more rows, and append those that say something."""
-        is_kept = _informative(self.family, table, y, weights, self.roles.exposure)
+        is_kept = informative_rows(self.family, table, y, weights, self.roles.exposure)
         table = table if shares_codes else table.with_levels_of(is_kept, self.kinds)
         more = table.rows(is_kept), y[is_kept], weights[is_kept]
         return replace(self.followed_by(*more).rebased(), kernel=kernel)
 
     def offsets(self, X: Floats) -> Floats:
-        """Take the logarithm of each row's exposure."""
+        """Take the logarithm of each row's exposure.
+
+        A hurdle's presence does not depend on it, but is impossible without any.
+        """
         if self.roles.exposure is None:
             return np.zeros(len(X))
         column = self.roles.exposure
+        exposures = checked_exposures(X[:, column], self.table.titles[column])
         with np.errstate(divide="ignore"):
-            return np.log(checked_exposures(X[:, column], self.table.titles[column]))
+            return np.log(exposures if self.family.link is LOG else np.sign(exposures))
 
     @cached_property
     def merged(self) -> tuple[Integers, Integers]:
@@ -183,8 +183,12 @@ def _prior_weights(terms: Floats) -> Floats:
     return compact(np.square(design).sum(axis=1) / len(terms))
 
 
-def _informative(
-    family: Family, table: Table, y: Floats, weights: Floats, exposure: int | None
+def informative_rows(
+    family: Family | Hurdle,
+    table: Table,
+    y: Floats,
+    weights: Floats,
+    exposure: int | None,
 ) -> Flags:
     """Refuse impossible responses, and flag the rows that have weight and exposure."""
     is_kept = weights > 0

@@ -17,7 +17,7 @@ from ..._fitting.stages import Stage
 from ..._fitting.watching import Watcher
 from ..._input.caller import warn_caller
 from ..._input.tables.table import Table
-from ..._model.families.links import IDENTITY, LOGIT
+from ..._model.families.links import LOGIT
 from ..._prediction.averages import Regions
 from ..._prediction.conditioning import NeighborSchedule
 from ..._prediction.pointwise import predict_pointwise
@@ -108,7 +108,7 @@ class BaseLaplace(BaseVecchia):
         data = model.data
         assert isinstance(data, OutcomeData)
         link = data.family.link
-        if link is IDENTITY:
+        if not data.family.is_log_concave:  # for which there is no other inference
             return 1.0
         rows = np.unique(np.linspace(0, len(data.y) - 1, _N_CHECKED_ROWS).astype(int))
         coordinates = data.roles.coordinates(data.X[rows])
@@ -142,6 +142,10 @@ class BaseLaplace(BaseVecchia):
         latent_var : ndarray of shape (n_queries,)
             The variance, which includes that of the mean's coefficients.
         """
+        if len(self._fields()) > 1:
+            raise ValueError(
+                "This model has several latent fields. Ask one of estimators_."
+            )
         return self._latent_moments(self._queries(X))
 
     def _by_field(self, compute: Callable[[Self], Result]) -> list[Result]:
@@ -182,7 +186,7 @@ class BaseLaplace(BaseVecchia):
         n_draws = np.clip(_DRAWN_IN_ALL // len(queries), _FEWEST_DRAWS, _MOST_DRAWS)
         seeds, n_rounds = itertools.count(), -(-n_draws // size)
         first, total, squares = None, 0.0, 0.0
-        with self._running(), quietly():
+        with self._fields()[0]._running(), quietly():
             for _ in range(n_rounds):
                 latent = [draw(size, next(seeds)) for draw in samplers]
                 averages = regions.average(respond(latent))

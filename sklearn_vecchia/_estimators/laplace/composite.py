@@ -88,6 +88,9 @@ class BaseComposite(BaseLaplace):
                 results.append(compute(field))
         return results
 
+    def _require_means(self) -> None:
+        self._fields()
+
     def _snapshot(self, backend: str) -> Self:
         twin = super()._snapshot(backend)
         if hasattr(self, "estimators_"):

@@ -1,6 +1,8 @@
-"""The regressor for counts, amounts, shares and data with outliers."""
+"""The regressor for counts, amounts, shares, many zeros and data with outliers."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -13,18 +15,24 @@ from sklearn.utils.validation import column_or_1d
 
 from ..._compiled.jit import Floats
 from ..._fitting.stages import Stage
-from ..._input.arrays import read_targets
+from ..._fitting.watching import Watcher
+from ..._input.arrays import read_targets, read_theta
 from ..._input.suspicions import warn_of_constant_targets, warn_of_fill_values
-from ..._model.families import FAMILIES
-from ..._model.families.links import IDENTITY
-from ..._model.predictive import Mixture, Trial
+from ..._input.tables.table import Table
+from ..._model.families import FAMILIES, HURDLES
+from ..._model.families.hurdle import Hurdle
+from ..._model.families.links import IDENTITY, LOG
+from ..._model.predictive import HurdleMixture, Mixture, Trial
 from ..._prediction.averages import Regions
 from ..._sklearn import StrOptions
 from ..data.outcomes import OutcomeData, read_weights
 from ..data.reading import read_training_table
 from ..model import Model
 from ..parameters import draw_seed
-from .base import CONSTRAINTS, BaseLaplace
+from ..summary import Summary, joined
+from . import hurdles
+from .base import CONSTRAINTS
+from .composite import BaseComposite
 from .suspicions import (
     warn_of_far_tails,
     warn_of_missing_trials,
@@ -34,7 +42,7 @@ from .suspicions import (
 _LOG_OF_NOTHING = -700.0  # whose quantiles are below 1e-300, which counts as zero
 
 
-class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
+class VecchiaGeneralizedRegressor(RegressorMixin, BaseComposite):
     """Gaussian process regression for counts, amounts, shares and data with outliers.
 
     A latent Gaussian field sets each response's mean through a link. It is fitted by
@@ -51,14 +59,18 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseLaplace):
     likelihood : str, default="poisson"
         With the log link: "poisson"; "negative_binomial", whose variance is mean +
         dispersion x mean²; "gamma"; or "tweedie", for amounts with exact zeros. With the
-        logit link, "binomial": `y` is a share and `sample_weight` the trials. With no
-        link, "student_t".
+        logit link: "binomial", where `y` is a share and `sample_weight` the trials; or
+        "beta", for fractions strictly between 0 and 1 with no trials behind them. With no
+        link, "student_t". "hurdle_gamma" and "hurdle_negative_binomial" have one field for
+        whether `y` is positive, and one for its size if so. `y` must then hold both zeros
+        and positive values, and the other parameters apply to each field.
     exposure : int, str or None, default=None
         A column of `X`, such as an area or a duration, that multiplies the mean under the
-        log link. The kernel does not see it.
+        log link. The kernel does not see it. In a hurdle, it scales only the size.
     inference : {"auto", "ep", "laplace"}, default="auto"
         Expectation propagation is far closer to the exact posterior than Laplace's
-        approximation where counts are small. It cannot serve "student_t".
+        approximation where counts are small. It cannot serve "student_t", "beta" or the
+        sizes of "hurdle_negative_binomial", where "ep" applies to the first field alone.
         "auto" takes it, unless Laplace's is measured to be within the tolerance, or
         `approximation_tol` is None. ``approximation_.inference`` says which.
     n_neighbors : int or increasing sequence of int, default=30
@@ -106,17 +118,21 @@ default="fisher_scoring"
 
     Attributes
     ----------
+    estimators_ : list of two VecchiaGeneralizedRegressor
+        Only for a hurdle. The first predicts the probability that `y` is positive, and the
+        second `y` given that it is. They then hold what describes a single field, such as
+        `X_train_`, `coef_cov_`, `history_` and `approximation_`.
     kernel_ : Kernel
-        The kernel with its estimated hyperparameters.
+        The kernel with its estimated hyperparameters; for a hurdle, a `CompoundKernel`.
     likelihood_params_ : dict
-        Whichever the likelihood has of "dispersion", "power" and "degrees_of_freedom".
-        Student's dispersion is its squared scale. They are always estimated, and `summary`
-        gives their standard errors.
+        Whichever the likelihood has of "dispersion", "precision", "power" and
+        "degrees_of_freedom". Student's dispersion is its squared scale. They are always
+        estimated, and `summary` gives their standard errors.
     log_marginal_likelihood_value_ : float
         Its approximation, at the estimate.
-    intercept_ : float
-        The constant of the latent mean.
-    coef_ : ndarray of shape (n_terms,)
+    intercept_ : float or ndarray of shape (2,)
+        The constant of the latent mean, or of each of a hurdle's.
+    coef_ : ndarray of shape (n_terms,) or (2, n_terms)
         Its other coefficients.
     X_train_ : ndarray of shape (n_samples, n_features)
         The training rows, as floats, without those that were dropped.
@@ -148,9 +164,10 @@ default="fisher_scoring"
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "likelihood": [StrOptions(set(FAMILIES))],
+        "likelihood": [StrOptions({*FAMILIES, *HURDLES})],
         "exposure": [None, Integral, str],
     }
+    _when_several = "With a hurdle"
     __metadata_request__predict: ClassVar[dict[str, bool]] = {
         "return_std": True,
         "include_noise": True,
@@ -216,7 +233,9 @@ default="fisher_scoring"
             The responses.
         sample_weight : float or array-like of shape (n_samples,), default=None
             A row of weight k is the mean of k responses; for "student_t", k divides its
-            squared scale. 0 drops the row. Queries have weight 1.
+            squared scale, and for "beta" it multiplies the precision. In a hurdle, the row
+            counts k times, but k divides the dispersion of a gamma size. 0 drops the row.
+            Queries have weight 1.
 
         Returns
         -------
@@ -224,15 +243,13 @@ default="fisher_scoring"
             The fitted regressor.
         """
         with self._fitting(X, y, sample_weight) as watcher:
+            self._forget_fit()
             table = read_training_table(self, X)
             responses = _read_responses(y, sample_weight, len(table.values))
-            data = OutcomeData.of(self, FAMILIES[self.likelihood], table, *responses)
-            if data.family.shapes(1.0):  # a count's noise is known without variation
-                warn_of_constant_targets(data.y)
-            if data.family is FAMILIES["binomial"]:
-                warn_of_missing_trials(*responses)
-            self._fit_data(data, watcher)
-            warn_of_overdispersion(self._model)
+            if self.likelihood in HURDLES:
+                self._fit_hurdle(table, *responses, watcher)
+            else:
+                self._fit_field(table, *responses, watcher)
         return self
 
     def partial_fit(
@@ -261,9 +278,12 @@ default="fisher_scoring"
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight)
-        with self._fitting(X, y, sample_weight):
-            table = self._table(X)
+        with self._fitting(X, y, sample_weight) as watcher:
+            table = self._fields()[0]._table(X)
             responses = _read_responses(y, sample_weight, len(table.values))
+            if self._hurdle is not None:
+                self._update_hurdle(self._hurdle, table, *responses, watcher)
+                return self
             if self._outcomes.family is FAMILIES["binomial"]:
                 warn_of_missing_trials(*responses)
             self._update_field(table, *responses)
@@ -291,12 +311,10 @@ default="fisher_scoring"
         y_std : ndarray of shape (n_queries,)
             Only if `return_std`.
         """
-        queries = self._queries(X)
-        latent = self._moments_for_means(queries, *self._latent_moments(queries))
-        family = self._outcomes.family
-        mean, variance = family.link.moments(*latent)
+        predictive = self._for_means(self._fields()[0]._queries(X))
+        mean, variance = predictive.moments()
         if return_std and include_noise:
-            variance = variance + family.noise(*latent, self._model.parameters.shapes)
+            variance = variance + predictive.noise()
         return (mean, np.sqrt(variance)) if return_std else mean
 
     def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Floats:
@@ -320,7 +338,7 @@ default="fisher_scoring"
                 f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
             )
         predictive = self._predictive(X)
-        with self._running():
+        with self._fields()[0]._running():
             values = predictive.quantiles(levels.ravel())
         return values.reshape(len(predictive), *levels.shape)
 
@@ -350,62 +368,199 @@ default="fisher_scoring"
         y_samples : ndarray of shape (n_queries, n_samples)
             The draws.
         """
-        queries, state = self._queries(X), check_random_state(random_state)
-        data = self._outcomes
-        latent = self._latent_draws(queries, n_samples, state)
-        means = data.family.link.inverse(latent + data.offsets(queries)[:, None])
-        if not include_noise:
-            return means
-        return data.family.draw(
-            means,
-            self._model.parameters.shapes,
-            np.random.default_rng(draw_seed(state)),
+        fields, state = self._fields(), check_random_state(random_state)
+        queries = fields[0]._queries(X)
+        draws = self._by_field(
+            lambda field: field._latent_draws(queries, n_samples, state)
         )
+        if not include_noise:
+            return self._means_given(queries, draws)
+        generator = np.random.default_rng(draw_seed(state))
+        responses: Any = 1.0
+        for field, latent in zip(fields, draws, strict=True):
+            data, shapes = field._outcomes, field._model.parameters.shapes
+            means = data.family.link.inverse(latent + data.offsets(queries)[:, None])
+            responses *= data.family.draw(means, shapes, generator)
+        return responses
+
+    def log_marginal_likelihood(
+        self,
+        theta: ArrayLike | None = None,
+        eval_gradient: bool = False,
+        clone_kernel: bool = True,
+    ) -> Any:
+        """Evaluate the approximate log-likelihood. A hurdle's is the sum of its fields'.
+
+        Parameters
+        ----------
+        theta : array-like of shape (n_dims,), default=None
+            The kernel's free hyperparameters, as in ``kernel_.theta``. None returns
+            `log_marginal_likelihood_value_`.
+        eval_gradient : bool, default=False
+            Whether to return the gradient too. `theta` must then be given.
+        clone_kernel : bool, default=True
+            False writes `theta` into `kernel_`, as scikit-learn does.
+
+        Returns
+        -------
+        log_likelihood : float
+            -inf if the kernel is not positive definite.
+        log_likelihood_gradient : ndarray of shape (n_dims,)
+            Only if `eval_gradient`.
+        """
+        if self._hurdle is None:
+            return super().log_marginal_likelihood(theta, eval_gradient, clone_kernel)
+        if theta is None:
+            return sum(
+                part.log_marginal_likelihood(None, eval_gradient)
+                for part in self._fields()
+            )
+        n_dims = sum(part.kernel_.n_dims for part in self._fields())
+        results = self._log_likelihoods(
+            read_theta(theta, n_dims), eval_gradient, clone_kernel
+        )
+        if not eval_gradient:
+            return sum(results)
+        values, gradients = zip(*results, strict=True)
+        return sum(values), np.concatenate(gradients)
+
+    def summary(self) -> Summary:
+        """Tabulate the estimates, their standard errors and the convergence, by field.
+
+        Returns
+        -------
+        summary : str
+            Text that also displays as a table in a notebook.
+        """
+        if self._hurdle is None:
+            return super().summary()
+        return joined(hurdles.TITLES, [part.summary() for part in self._fields()])
+
+    def _fit_field(
+        self, table: Table, y: Floats, weights: Floats, watcher: Watcher
+    ) -> None:
+        family = FAMILIES[self.likelihood]
+        if self.exposure is not None and family.link is not LOG:
+            raise ValueError(
+                f"exposure multiplies a mean under the log link, which likelihood="
+                f"{family.name!r} does not have. Pass trials or precisions as sample_weight."
+            )
+        data = OutcomeData.of(self, family, table, y, weights)
+        if family.shapes(1.0):  # a count's noise is known without variation
+            warn_of_constant_targets(data.y)
+        if family is FAMILIES["binomial"]:
+            warn_of_missing_trials(y, weights)
+        self._fit_data(data, watcher)
+        warn_of_overdispersion(self._model)
+
+    def _fit_hurdle(
+        self, table: Table, y: Floats, weights: Floats, watcher: Watcher
+    ) -> None:
+        parts = self._new_parts(2)
+        if self.copy_X_train:
+            table = table._replace(values=table.values.copy())
+        hurdles.fit(HURDLES[self.likelihood], parts, table, y, weights, watcher)
+        self._publish_hurdle(parts)
+
+    def _update_hurdle(
+        self, hurdle: Hurdle, table: Table, y: Floats, weights: Floats, watcher: Watcher
+    ) -> None:
+        parts = [part._snapshot(self.backend) for part in self.estimators_]
+        hurdles.update(hurdle, parts, table, y, weights, watcher)
+        self._publish_hurdle(parts)
 
     def _publish(self, model: Model, stages: list[Stage]) -> None:
         super()._publish(model, stages)
         self.likelihood_params_ = model.response_parameters()
 
-    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
-        link, offsets = self._outcomes.family.link, self._outcomes.offsets(queries)
-        moments = self._moments_for_means(queries, *self._latent_moments(queries))
-        mean = regions.average(link.moments(*moments)[0])
-        if link is IDENTITY:
-            with self._predicting(include_noise=True) as predictor:
-                return mean, predictor.std_of_averages(queries, regions)
-        return mean, self._std_of_averages(
-            queries, regions, lambda latent: link.inverse(latent[0] + offsets[:, None])
+    def _publish_hurdle(self, parts: list[Self]) -> None:
+        total = sum(part.log_marginal_likelihood_value_ for part in parts)
+        self._publish_parts(parts, float(total))
+        self.likelihood_params_ = dict(parts[1].likelihood_params_)
+
+    @property
+    def _hurdle(self) -> Hurdle | None:
+        """The hurdle that was fitted, whatever `likelihood` has been set to since."""
+        if not hasattr(self, "estimators_"):
+            return None
+        size = self.estimators_[1]._outcomes.family
+        return next(
+            hurdle for hurdle in HURDLES.values() if hurdle.size.name == size.name
         )
 
-    def _left_out(self) -> tuple[Floats, Floats]:
-        data = self._outcomes
-        assert data.weights is not None
-        latent = self._moments_for_means(data.X, *self._latent_left_out())
-        mean, variance = data.family.link.moments(*latent)
-        noise = data.family.noise(*latent, self._model.parameters.shapes) / data.weights
-        return mean, np.sqrt(variance + noise)
+    def _subjects(self) -> list[str]:
+        return hurdles.SUBJECTS
 
     @property
     def _predicts_normals(self) -> bool:
         return False
 
-    def _predictive(self, X: ArrayLike) -> Mixture:
-        queries = self._queries(X)
-        mean, variance = self._latent_moments(queries)
-        family, offsets = self._outcomes.family, self._outcomes.offsets(queries)
-        # Without exposure, the response is zero for certain.
-        is_idle = offsets == -np.inf
-        mean = np.where(is_idle, _LOG_OF_NOTHING, mean + offsets)
-        kind = Trial if family is FAMILIES["binomial"] else Mixture
-        return kind(family, self._model.parameters.shapes, mean, variance * ~is_idle)
+    def _predictive(self, X: ArrayLike) -> Mixture | HurdleMixture:
+        queries = self._fields()[0]._queries(X)
 
-    def _moments_for_means(
-        self, rows: Floats, mean: Floats, variance: Floats
-    ) -> tuple[Floats, Floats]:
-        """Add the rows' offsets to latent moments, and warn if their means will mislead."""
-        offsets = self._outcomes.offsets(rows)
-        warn_of_far_tails(self._model, mean, variance, offsets)
-        return mean + offsets, variance
+        def of_field(field: Self) -> Mixture:
+            mixture = field._mixture(queries, *field._latent_moments(queries))
+            is_idle = mixture.mean == -np.inf  # with no exposure, y is zero for certain
+            mean = np.where(is_idle, _LOG_OF_NOTHING, mixture.mean)
+            return replace(mixture, mean=mean, variance=mixture.variance * ~is_idle)
+
+        return self._combined(self._by_field(of_field))
+
+    def _for_means(self, queries: Floats) -> Mixture | HurdleMixture:
+        """Do as `_predictive` for rows that have been read, and warn of wild means."""
+        moments = self._by_field(lambda field: field._latent_moments(queries))
+        return self._checked(queries, moments)
+
+    def _checked(
+        self, rows: Floats, moments: list[tuple[Floats, Floats]]
+    ) -> Mixture | HurdleMixture:
+        """Combine each field's latent moments, and warn if the means will mislead."""
+        fields = self._fields()
+        last = fields[-1]  # only this one can have the log link
+        warn_of_far_tails(last._model, *moments[-1], last._outcomes.offsets(rows))
+        pairs = zip(fields, moments, strict=True)
+        return self._combined(
+            [field._mixture(rows, *latent) for field, latent in pairs]
+        )
+
+    def _mixture(self, rows: Floats, mean: Floats, variance: Floats) -> Mixture:
+        """Describe a single field's responses, given its moments without the offsets."""
+        data, shapes = self._outcomes, self._model.parameters.shapes
+        kind = Trial if data.family.name == "binomial" else Mixture
+        return kind(data.family, shapes, mean + data.offsets(rows), variance)
+
+    def _combined(self, mixtures: list[Any]) -> Mixture | HurdleMixture:
+        hurdle = self._hurdle
+        return mixtures[0] if hurdle is None else HurdleMixture.of(hurdle, *mixtures)
+
+    def _means_given(self, queries: Floats, draws: list[Floats]) -> Floats:
+        """Compute E[y | the fields], which is a product over them."""
+        means: Any = 1.0
+        for field, latent in zip(self._fields(), draws, strict=True):
+            data, shapes = field._outcomes, field._model.parameters.shapes
+            means *= data.family.mean(latent + data.offsets(queries)[:, None], shapes)
+        return means
+
+    def _outputs(self) -> dict[str, Any]:
+        return {}
+
+    def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
+        mean = regions.average(self._for_means(queries).moments()[0])
+        if self._hurdle is None and self._outcomes.family.link is IDENTITY:
+            with self._predicting(include_noise=True) as predictor:
+                return mean, predictor.std_of_averages(queries, regions)
+        respond = partial(self._means_given, queries)
+        return mean, self._std_of_averages(queries, regions, respond)
+
+    def _left_out(self) -> tuple[Floats, Floats]:
+        data = self._fields()[0]._outcomes
+        assert data.weights is not None
+        moments = self._by_field(lambda field: field._latent_left_out())
+        if self._hurdle is not None:
+            moments[1] = hurdles.sizes_at_all_rows(self.estimators_, moments[1])
+        predictive = self._checked(data.X, moments)
+        mean, variance = predictive.moments()
+        return mean, np.sqrt(variance + predictive.noise(data.weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,11 +1,14 @@
 """A file per response distribution. To add one, write its class and list it here."""
 
 from .base import Family
+from .beta import Beta
 from .binomial import Binomial
 from .gamma import Gamma
+from .hurdle import Hurdle
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
 from .student_t import StudentT
+from .truncated import TruncatedNegativeBinomial
 from .tweedie import Tweedie
 
 FAMILIES: dict[str, Family] = {
@@ -16,6 +19,23 @@ FAMILIES: dict[str, Family] = {
         Gamma(),
         Tweedie(),
         Binomial(),
+        Beta(),
         StudentT(),
     )
+}
+HURDLES = {
+    hurdle.name: hurdle
+    for hurdle in (
+        Hurdle("hurdle_gamma", FAMILIES["gamma"], "non-negative", "'gamma'"),
+        Hurdle(
+            "hurdle_negative_binomial",
+            TruncatedNegativeBinomial(),
+            "a count (for rates, pass the counts, and their effort as exposure)",
+            "'negative_binomial' (on y - 1, if zeros are impossible)",
+        ),
+    )
+}
+# All that a field can have, by the names under which they are stored.
+FIELD_FAMILIES = FAMILIES | {
+    hurdle.size.name: hurdle.size for hurdle in HURDLES.values()
 }

@@ -14,7 +14,10 @@ _MOST_DISPERSION = 1e3  # beyond which most amounts underflow to zero
 class Gamma(Family):
     """A row's weight divides its dispersion."""
 
-    name, support = "gamma", "positive (for amounts with zeros, use 'tweedie')"
+    name, support = (
+        "gamma",
+        "positive (for amounts with zeros, use 'hurdle_gamma' or 'tweedie')",
+    )
 
     def allows(self, y: Floats) -> Flags:
         return y > 0

@@ -13,7 +13,7 @@ from scipy import special
 from ..._compiled.jit import Flags, Floats, Integers
 from ..._input.caller import warn_caller
 from ..families.base import Family, Outcomes
-from ..families.links import IDENTITY, LOG
+from ..families.links import IDENTITY, LOG, LOGIT
 from .base import Distribution, crps_by_cells, gauss_legendre
 from .roots import rising_roots
 
@@ -54,6 +54,16 @@ class Mixture(Distribution):
     def std(self) -> Floats:
         """The latent std, raised until a step of it survives rounding."""
         return np.sqrt(np.maximum(self.variance, 1e-24 * self.mean**2 + 1e-200))
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of E[y | f]."""
+        return self.family.moments(self.mean, self.variance, self.shapes)
+
+    def noise(self, weights: Floats | float = 1.0) -> Floats:
+        """Return what a response of this weight adds to that variance."""
+        return self.family.weighted_noise(
+            self.mean, self.variance, self.shapes, weights
+        )
 
     def check(self, y: Floats) -> None:
         family = self.family
@@ -126,6 +136,8 @@ class Mixture(Distribution):
             location[:, None] + scale[:, None] * _LOG_EDGES
         )
         edges[:, 0] = 0
+        if self.family.link is LOGIT:
+            edges[:, -1] = 1
         # A cell of counts holds whole steps of F.
         return np.ceil(edges) if self.family.is_discrete else edges
 
@@ -134,12 +146,19 @@ class Mixture(Distribution):
 
         Under the log link, these are the parameters of a lognormal with their moments.
         """
-        if self.family.link is IDENTITY:
+        family, link = self.family, self.family.link
+        if link is IDENTITY:
             return self.mean, np.sqrt(self.variance + self.shapes[0])
-        mean = np.clip(self.mean, -100, 100)  # whose exponential can be squared
-        noise = self.family.noise(mean, np.zeros(len(mean)), self.shapes)
-        of_noise = np.log1p(noise * np.exp(-2 * mean))
-        return self.mean - of_noise / 2, np.sqrt(self.variance + of_noise + 1e-24)
+        # Within these limits, the link's slope can be squared.
+        latent = np.clip(self.mean, -100, 100 if link is LOG else 30)
+        noise = family.noise(latent, np.zeros(len(self)), self.shapes)
+        mean = family.mean(latent, self.shapes)
+        slope = mean if link is LOG else mean * (1 - mean)  # of the mean, by its link
+        of_noise = np.log1p(noise / slope**2)
+        location = family.location(self.mean, self.shapes)
+        if link is LOG:
+            location = location - of_noise / 2
+        return location, np.sqrt(self.variance + of_noise + 1e-24)
 
     def _inverse_cdf(self, levels: Floats) -> Floats:
         """Solve ndtri(F(y)) = ndtri(level), which is nearly linear on the link's scale."""
@@ -178,6 +197,8 @@ class Mixture(Distribution):
         if link is IDENTITY:
             return (y - self.mean) / self.std, np.sqrt(self.shapes[0]) / 2 / self.std
         at = np.floor(y) + 0.5 if family.is_discrete else np.maximum(y, 1e-300)
+        if link is LOGIT:
+            at = np.minimum(at, 1 - 2.0**-53)
         centers = link.forward(at)
         curvature = family.curvature(
             Outcomes(at, np.ones(len(y))), centers, self.shapes
