@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import sklearn
+from scipy import stats
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
@@ -249,6 +250,7 @@ def simulated(likelihood, n, weighted=False, shift=0.0, seed=0):
         np.exp(latent),
         rng.integers(1, 4, n) if weighted else np.ones(n, int),
     )
+    shares, precisions = mean / (1 + mean), 30 * weights
     totals = {
         "poisson": lambda: rng.poisson(weights * mean),
         "negative_binomial": lambda: rng.poisson(rng.gamma(weights / 0.3, 0.3 * mean)),
@@ -257,11 +259,31 @@ def simulated(likelihood, n, weighted=False, shift=0.0, seed=0):
             rng.poisson(2 * weights * mean**0.5), mean**0.5 / 2
         ),
         "binomial": lambda: rng.binomial(weights, mean / (1 + mean)),
+        "beta": lambda: (
+            weights * rng.beta(precisions * shares, precisions * (1 - shares))
+        ),
         "student_t": lambda: (
             weights * latent + (0.1 * weights) ** 0.5 * rng.standard_t(4, n)
         ),
     }[likelihood]()
     return X, totals / weights, weights, latent
+
+
+def simulated_hurdle(likelihood, n, seed=0):
+    """Draw X as `simulated` does, then y, and the latent presence and size.
+
+    The covariate's effects are -0.5 and 0.5, and the dispersion is 0.3.
+    """
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.random((n, 2)), rng.normal(size=n)]
+    root = np.linalg.cholesky(Matern(0.3)(X[:, :2]) + 1e-9 * np.eye(n))
+    latent = (root @ rng.normal(size=(n, 2))).T + np.outer([-0.5, 0.5], X[:, 2]) + 0.7
+    if likelihood == "hurdle_gamma":
+        sizes = rng.gamma(1 / 0.3, 0.3 * np.exp(latent[1]))
+    else:
+        counts = stats.nbinom(1 / 0.3, 1 / (1 + 0.3 * np.exp(latent[1])))
+        sizes = counts.ppf(rng.uniform(counts.cdf(0), 1))
+    return X, sizes * (rng.logistic(size=n) < latent[0]), latent
 
 
 def dense_propagation(covariance, log_density, n_nodes=161, tol=1e-6):

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from sklearn_vecchia._model.families import FAMILIES
+from sklearn_vecchia._model.families import FIELD_FAMILIES
 from sklearn_vecchia._model.families.base import Outcomes
 from sklearn_vecchia._model.predictive import Mixture
 
-TWEEDIE = FAMILIES["tweedie"]
+TWEEDIE = FIELD_FAMILIES["tweedie"]
 SIZES = [0.01, 1.0, 20.0]  # of an amount: powers of 1.99, 1.5 and 1.05
 CASES = [
     ("poisson", []),
@@ -18,12 +20,16 @@ CASES = [
     ("gamma", [4.0]),
     *(("tweedie", [1.0, size]) for size in SIZES),
     ("student_t", [0.1, 2.5]),
+    ("beta", [8.0]),
+    ("beta", [300.0]),
+    ("truncated_negative_binomial", [0.1]),
+    ("truncated_negative_binomial", [8.0]),
 ]
 
 
 def predictive_of(name, shapes, mean, std, n_rows):
     latent = np.full(n_rows, float(mean)), np.full(n_rows, std**2)
-    return Mixture(FAMILIES[name], np.array(shapes), *latent)
+    return Mixture(FIELD_FAMILIES[name], np.array(shapes), *latent)
 
 
 def tweedie_of_mean_one(rate, size):
@@ -66,7 +72,7 @@ def test_tweedies_cdf_holds_for_millions_of_amounts(size):
 
 @pytest.mark.parametrize(("name", "shapes"), CASES)
 def test_quantiles_cdfs_and_densities_are_those_of_a_fine_grid(name, shapes):
-    family, levels = FAMILIES[name], np.array([0.01, 0.3, 0.6, 0.99])
+    family, levels = FIELD_FAMILIES[name], np.array([0.01, 0.3, 0.6, 0.99])
     z = np.linspace(-7, 7, 701)
     weights = stats.norm.pdf(z) * (z[1] - z[0])
     for std in (0.0, 0.09, 0.24, 0.49, 0.99, 1.5):  # about the limits of the rules
@@ -111,8 +117,26 @@ def test_the_crps_is_that_of_draws(name, shapes, mean, std, rng):
 @pytest.mark.parametrize(("name", "shapes"), CASES)
 def test_extreme_fields_give_ordered_quantiles_and_no_warning(name, shapes):
     mean, variance = np.array([[-690, -40, 0, 0, 40, 400], [1, 0, 0, 1e4, 1e-6, 1.0]])
-    predictive = Mixture(FAMILIES[name], np.array(shapes), mean, variance)
+    predictive = Mixture(FIELD_FAMILIES[name], np.array(shapes), mean, variance)
     low, middle, high = predictive.quantiles(np.array([1e-9, 0.5, 1 - 1e-9])).T
     assert ((low <= middle) & (middle <= high) & np.isfinite(high)).all()
-    assert (predictive.crps(np.ones(6)) >= 0).all()
-    assert not np.isnan(predictive.log_density(np.ones(6))).any()
+    y = np.full(6, 0.5 if name == "beta" else 1.0)
+    assert (predictive.crps(y) >= 0).all()
+    assert not np.isnan(predictive.log_density(y)).any()
+
+
+@given(
+    st.sampled_from(["beta", "truncated_negative_binomial"]),
+    st.floats(-200, 200),
+    st.floats(-2, 3),
+    st.floats(-15, 15),
+)
+def test_weights_are_positive_and_no_less_than_the_curvature(name, latent, size, place):
+    family, shapes = FIELD_FAMILIES[name], np.array([10**size])
+    y = special.expit(place) if name == "beta" else np.ceil(np.exp(place))
+    rows, at = Outcomes(np.array([y]), np.array([2.0])), np.array([latent])
+    gradient = family.log_kernel(rows, at + 1e-20j, shapes).imag * 1e20
+    observed = -family.gradient(rows, at + 1e-20j, shapes).imag * 1e20
+    assert_allclose(family.gradient(rows, at, shapes), gradient, rtol=1e-6, atol=1e-8)
+    weight = family.curvature(rows, at, shapes)
+    assert weight >= max(observed - 1e-6 * abs(observed) - 1e-9, 0)

@@ -9,6 +9,7 @@ from helpers import (
     brute_maxmin,
     differences,
     simulated,
+    simulated_hurdle,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
@@ -17,7 +18,8 @@ from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 
-from sklearn_vecchia._model.families import FAMILIES
+from sklearn_vecchia._model.families import FAMILIES, FIELD_FAMILIES, HURDLES
+from sklearn_vecchia._model.families.base import Outcomes
 from sklearn_vecchia._model.parameters import Parameters
 from sklearn_vecchia._solvers.inference import mode
 from sklearn_vecchia.diagnostics import excess_error
@@ -57,9 +59,29 @@ def log_density(name, y, weights, latent, dispersion=None, **others):
         return tweedie_log_density(y, mean, dispersion / weights, others["power"])
     if name == "binomial":
         return stats.binom.logpmf(total, weights, special.expit(latent))
+    if name == "beta":
+        shares = special.expit([latent, -latent])
+        return stats.beta.logpdf(y, *(weights * others["precision"] * shares))
+    if name == "truncated_negative_binomial":
+        counts = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+        return weights * (counts.logpmf(y) - counts.logsf(0))
     return stats.t.logpdf(
         y, others["degrees_of_freedom"], latent, np.sqrt(dispersion / weights)
     )
+
+
+def information(name, weights, latent, parameters):
+    """Compute Fisher's, of the families that are not log-concave and have a link."""
+    if name == "beta":
+        a, b = sizes = (
+            weights * parameters["precision"] * special.expit([latent, -latent])
+        )
+        return (a * b / (a + b)) ** 2 * special.polygamma(1, sizes).sum(axis=0)
+    counts = np.arange(1, 3000)[:, None]
+    logs = [
+        log_density(name, counts, 1, latent + h, **parameters) for h in (-1e-4, 0, 1e-4)
+    ]
+    return weights * np.sum(np.exp(logs[1]) * ((logs[2] - logs[0]) / 2e-4) ** 2, axis=0)
 
 
 def dense_laplace(
@@ -93,6 +115,9 @@ def dense_laplace(
     if name == "student_t":
         freedom = parameters["degrees_of_freedom"]
         bends = weights / parameters["dispersion"] * (freedom + 1) / (freedom + 3)
+    elif not FIELD_FAMILIES[name].is_log_concave:
+        softness = information(name, weights, latent, parameters) / 4
+        bends = softness * np.logaddexp(0, bends / softness)
     hessian = prior + basis.T * bends @ basis
     covariance, loadings = (
         np.linalg.inv(hessian),
@@ -112,14 +137,33 @@ def dense_laplace(
 def test_each_family_agrees_with_a_dense_fit(name, rng):
     X, y, weights, _ = simulated(name, 70, weighted=True)
     gp = Generalized(KERNEL, likelihood=name, covariates=[2], **EXACT, **LAPLACE)
-    data, queries = gp.fit(X, y, weights)._model.data, rng.random((9, 3))
+    assert_agrees_with_a_dense_fit(gp.fit(X, y, weights), X, y, weights, rng)
+
+
+@pytest.mark.parametrize("name", HURDLES)
+def test_each_hurdle_agrees_with_two_dense_fits(name, rng):
+    X, y, _ = simulated_hurdle(name, 90)
+    weights, is_positive = rng.integers(1, 4, 90), y > 0
+    gp = Generalized(KERNEL, likelihood=name, covariates=[2], **EXACT, **LAPLACE)
+    presence, size = gp.fit(X, y, weights).estimators_
+    positives = (rows[is_positive] for rows in (X, y, weights))
+    total = assert_agrees_with_a_dense_fit(size, *positives, rng)
+    total += assert_agrees_with_a_dense_fit(
+        presence, X, 1.0 * is_positive, weights, rng
+    )
+    assert gp.log_marginal_likelihood_value_ == pytest.approx(total, abs=2e-3)
+
+
+def assert_agrees_with_a_dense_fit(gp, X, y, weights, rng):
+    """Return that fit's log-likelihood."""
+    name, data, queries = gp.likelihood, gp._model.data, rng.random((9, 3))
     center = data.roles.basis.to_coefficients() @ data.dataset.least_squares[:, 0]
     value, coef, coef_cov, mean, variance = dense_laplace(
         name,
         X[:, :2],
         y,
         weights,
-        np.c_[np.ones(70), X[:, 2]],
+        np.c_[np.ones(len(X)), X[:, 2]],
         queries[:, :2],
         np.c_[np.ones(9), queries[:, 2]],
         gp.likelihood_params_,
@@ -129,6 +173,7 @@ def test_each_family_agrees_with_a_dense_fit(name, rng):
     assert_allclose([gp.intercept_, *gp.coef_], coef, atol=1e-4)
     assert_allclose(gp.coef_cov_, coef_cov, atol=1e-4)
     assert_allclose(gp.latent_mean_and_variance(queries), [mean, variance], atol=1e-4)
+    return value
 
 
 @pytest.mark.parametrize(
@@ -159,6 +204,42 @@ def test_gradients_agree_with_finite_differences(name, kernel):
         lambda theta: solver.evaluate(whole.at(theta)).value,
         whole.theta,
         1e-3,
+    )
+    assert_allclose(
+        solver.evaluate(whole, True).gradient, expected, rtol=2e-3, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "core"),
+    [
+        ("beta", "latent"),
+        ("hurdle_negative_binomial", "latent"),
+        ("hurdle_negative_binomial", "response"),
+    ],
+)
+def test_gradients_hold_where_the_density_is_not_log_concave(name, core, rng):
+    X, _, _, latent = simulated("poisson", 200)
+    if name == "beta":
+        y = rng.beta(*(40 * special.expit([latent / 2 - 3, 3 - latent / 2])))
+        y[::25] = 0.4
+    else:
+        y = rng.poisson(rng.gamma(1 / 6, 6 * np.exp(latent + 3)))
+    kernel, tolerance = C(0.5) * Matern(0.3), None
+    if core == "response":
+        kernel, tolerance = Columns(RBF(0.2), 0) + Columns(RBF(0.2), 1), "auto"
+    gp = Generalized(kernel, likelihood=name, covariates=[2], n_neighbors=8)
+    gp.set_params(optimizer=None, approximation_tol=tolerance).fit(X, y)
+    model = gp._fields()[-1]._model
+    assert model.approximation.core == core
+    family, solver = model.data.family, model.solver()
+    rows = Outcomes(*model.dataset.outcomes.T[:2])
+    mode, shapes = model.evaluation.mode.latent, model.parameters.shapes
+    slopes = [family.gradient(rows, mode + step, shapes) for step in (0, 1e-4)]
+    assert (slopes[1] > slopes[0]).any()
+    whole = Parameters.of(kernel, model.dataset, shapes)
+    expected = differences(
+        lambda theta: solver.evaluate(whole.at(theta)).value, whole.theta, 1e-3
     )
     assert_allclose(
         solver.evaluate(whole, True).gradient, expected, rtol=2e-3, atol=2e-3
@@ -237,6 +318,7 @@ def test_the_default_classifier_is_near_the_exact_one(rng):
         ("negative_binomial", {"dispersion": 0.3}),
         ("gamma", {"dispersion": 0.3}),
         ("tweedie", {"dispersion": 2.0, "power": 1.25}),
+        ("beta", {"precision": 30.0}),
         ("student_t", {"dispersion": 0.4, "degrees_of_freedom": 2.0}),
     ],
 )
@@ -257,13 +339,16 @@ def test_parameters_are_recovered(name, truth, rng):
         assert gp.likelihood_params_["power"] == pytest.approx(truth["power"], abs=0.04)
     assert abs(gp.coef_[0] - 0.5) < 3 * gp.coef_cov_[1, 1] ** 0.5
     assert abs(gp.kernel_.theta[1] - np.log(0.3)) < 3 * gp.theta_cov_[1, 1] ** 0.5 < 1.5
-    assert "likelihood.dispersion" in gp.summary()
+    assert all(f"likelihood.{key}" in gp.summary() for key in truth)
 
 
-@pytest.mark.parametrize("shift", [0, 9])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    ("name", "shift"),
+    [(name, 0) for name in FAMILIES]
+    + [(name, 9) for name in FAMILIES if name not in ("binomial", "beta")],
+)
 def test_moments_and_quantiles_are_those_of_the_draws(name, shift):
-    X, y, *_ = simulated(name, 50, shift=0 if name == "binomial" else shift)
+    X, y, *_ = simulated(name, 50, shift=shift)
     gp = Generalized(KERNEL, likelihood=name, covariates=[2], optimizer=None).fit(X, y)
     queries, levels = (
         np.array([[0.5, 0.5, 0], [1.1, 1.1, 0.3]]),

@@ -144,6 +144,9 @@ def test_text_labels_and_frames_are_read():
     assert "mean.depth" in gp.summary()
 
 
+BETAS_ADVICE = "strictly between 0 and 1, but row 5.*'binomial'.*'hurdle_gamma'"
+
+
 def with_row(values, value):
     return np.r_[values[:5], [value], values[6:]]
 
@@ -168,6 +171,32 @@ def with_row(values, value):
             "'tweedie'.*row 5",
         ),
         (Generalized(likelihood="binomial"), X, COUNTS, "trials as sample_weight"),
+        *(
+            (Generalized(likelihood="beta"), X, with_row(X[:, 0], y), BETAS_ADVICE)
+            for y in (0, 1, 35)
+        ),
+        (Generalized(likelihood="beta", exposure=0), X, X[:, 1], "log link"),
+        (Generalized(likelihood="beta", inference="ep"), X, X[:, 1], "log-concave"),
+        (Generalized(likelihood="hurdle_gamma"), X, 0 * COUNTS, "no sizes to fit"),
+        (Generalized(likelihood="hurdle_gamma"), X, COUNTS + 1, "no zeros.*'gamma'"),
+        (
+            Generalized(likelihood="hurdle_gamma"),
+            X,
+            with_row(COUNTS, -1),
+            "'hurdle_gamma'.*non-negative, but row 5",
+        ),
+        (
+            Generalized(likelihood="hurdle_negative_binomial"),
+            X,
+            with_row(COUNTS, 0.5),
+            "a count.*exposure.*row 5 holds 0.5",
+        ),
+        (
+            Generalized(likelihood="hurdle_gamma", exposure=1),
+            with_row(X, [1, 0]),
+            with_row(COUNTS, 7),
+            "row 5 has an exposure of zero.*y of 7",
+        ),
         (Generalized(likelihood="binomial", exposure=0), X, COUNTS > 3, "log link"),
         (
             Generalized(exposure=1),

@@ -44,6 +44,7 @@ def test_every_solver_after_an_update(solver, monkeypatch):
         Vecchia("auto", random_state=np.random.RandomState(0)),
         Vecchia(covariates=slice(3, None), mean="linear", normalize_y=True),
         Generalized(likelihood="negative_binomial", covariates=["soil"]),
+        Generalized(likelihood="hurdle_negative_binomial", covariates=["soil"], tol=1),
         Classifier(covariates=np.array(["soil"])),
     ],
 )
