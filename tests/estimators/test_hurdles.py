@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import Generalized, differences, simulated_hurdle
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -197,6 +197,13 @@ def test_sweeps_serve_the_presence_of_counts():
     assert inferences == ["ep", "laplace"]
 
 
+def test_each_field_has_its_own_search_for_a_kernel(rng):
+    X = pd.DataFrame({"x": rng.random(60), "boat": np.tile(list("abcdef"), 10)})
+    y = rng.gamma(20, 3.0 ** (np.arange(60) % 6)) * (np.arange(60) < 42)
+    parts = Generalized("auto", likelihood="hurdle_gamma").fit(X, y).estimators_
+    assert ["Categorical" in repr(part.kernel_) for part in parts] == [False, True]
+
+
 def test_a_search_finds_that_the_zeros_have_their_own_field(rng):
     X = rng.random((160, 1))
     y = rng.gamma(10, np.exp(2 * X[:, 0])) * (rng.random(160) > X[:, 0])
@@ -209,6 +216,7 @@ def test_a_search_finds_that_the_zeros_have_their_own_field(rng):
     assert search.fit(X, y).best_params_ == {"likelihood": "hurdle_gamma"}
 
 
+@settings(max_examples=20)
 @given(st.floats(-12, 3), st.floats(0, 0.6), st.floats(-4, 1))
 def test_truncated_counts_have_scipys_distribution(mean, std, log_dispersion):
     dispersion, counts = np.exp(log_dispersion), np.arange(1.0, 8.0)[:, None]

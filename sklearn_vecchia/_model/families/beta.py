@@ -1,4 +1,4 @@
-"""Fractions with no trials behind them, as in Ferrari and Cribari-Neto's beta regression.
+"""Fractions with no trials behind them: beta regression.
 
 With the mean m = expit(f) and the precision phi, y is Beta(a, b) for a = m phi and
 b = (1 - m) phi. Its variance is m (1 - m) / (1 + phi). The formulas use
