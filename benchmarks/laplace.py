@@ -1,6 +1,7 @@
 """The classifier and the generalised regressor, beside GPBoost and boosting."""
 
 import warnings
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn_vecchia import VecchiaGaussianProcessRegressor as Vecchia
 from sklearn_vecchia import VecchiaGeneralizedRegressor as Generalized
 from sklearn_vecchia._model.families import FAMILIES
 from sklearn_vecchia.kernels import Matern
+from sklearn_vecchia.metrics import get_scorer
 
 from .common import gpboost_model, rmse, simulate, timed, uniform
 from .peers import version_of
@@ -167,6 +169,7 @@ SIMULATED_SHAPES = {
     "tweedie": [1.0, 1.0],
     "binomial": [],
     "student_t": [0.1, 4.0],
+    "beta": [20.0],
 }
 
 
@@ -224,5 +227,33 @@ def outliers() -> None:
     publish("outliers", ["Fit", "RMSE over the clean fit's"], rows[1:])
 
 
+def rainfall() -> None:
+    """Default fits to three months of daily rain, judged at gauges that they never saw."""
+    X, queries, y, truth = split("croatia_rain")
+    fits = {
+        "Gaussian": Vecchia(),
+        "`tweedie`": Generalized(likelihood="tweedie"),
+        "`hurdle_gamma`": (hurdle := Generalized(likelihood="hurdle_gamma")),
+    }
+    rows = []
+    for name, gp in fits.items():
+        mean = gp.fit(X, y).predict(queries)
+        crps = -get_scorer("neg_crps")(gp, queries, truth)
+        rows.append([name, crps, rmse(mean, truth), f"{np.mean(mean < 0):.0%}"])
+    publish("rainfall", ["Fit", "CRPS (mm)", "RMSE (mm)", "Negative means"], rows)
+
+    chances, rows = hurdle.estimators_[0].predict(queries), []
+    for low, high in pairwise([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1]):
+        days = (low < chances) & (chances <= high)
+        shares = chances[days].mean(), np.mean(truth[days] > 0)
+        rows.append(
+            [f"{low:.0%} to {high:.0%}", int(days.sum()), *(f"{x:.1%}" for x in shares)]
+        )
+    header = ["Predicted chance of rain", "Readings", "Mean chance", "Wet readings"]
+    publish("rainfall_calibration", header, rows)
+
+
 if __name__ == "__main__":
-    run_studies([beside_exact, coverage, outliers, beside_gpboost, beside_boosting])
+    run_studies(
+        [beside_exact, coverage, outliers, rainfall, beside_gpboost, beside_boosting]
+    )

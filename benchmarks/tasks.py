@@ -28,6 +28,9 @@ def split(name: str) -> Split:
             return _split(rows, rows["holdout"] == 1, drop=["holdout"])
         case "noaa_tmax":
             return _split(rows, rows["station"].isin(np.unique(rows["station"])[::5]))
+        case "croatia_rain":
+            rows = rows.query("date < '2008-04-01'")
+            return _split(rows, rows["station"] % 5 == 0, drop=["station"])
         case "irish_wind":
             rows = rows.query("station != 'ROS'")
             return _split(
