@@ -70,7 +70,8 @@ def assumed_names(page):
             catch = rng.poisson(rng.gamma(3, lines["hooks"] * np.exp(y - 3)))
             names |= {"plots": plots, "species": y > 3}
             if page.stem == "responses":
-                names["cells"] = plots[:9]
+                names |= {"cells": plots[:9], "cover": rng.beta(y.clip(1) * 5, 20)}
+                names |= {"gauges": plots, "rain": catch * rng.gamma(4, size=n_rows)}
             names |= {"lines": lines, "catch": catch, "new_lines": lines[:9]}
     return names
 
