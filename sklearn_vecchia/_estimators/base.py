@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self, SupportsIndex
 
@@ -146,7 +147,8 @@ class BaseVecchia(CallbackSupportMixin, StoredByPublicName, BaseEstimator):
         """Make a pass of the fitted approximation, with a kernel like `kernel_`."""
         model = self._fitted_model()
         solver = model.solver_at(kernel, backend)
-        return solver.evaluate(model.parameters.with_kernel(kernel), gradient)
+        evaluation = solver.evaluate(model.parameters.with_kernel(kernel), gradient)
+        return replace(evaluation, value=evaluation.value + model.data.log_jacobian)
 
     def _report(self, model: Model, stages: list[Stage]) -> None:
         report_jitter(model.evaluation.jitter, model.kernel)

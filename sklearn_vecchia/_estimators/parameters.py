@@ -57,6 +57,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "alpha": [Interval(Real, 0, None, closed="left"), "array-like"],
     "n_restarts_optimizer": [Interval(Integral, 0, None, closed="left")],
     "normalize_y": ["boolean"],
+    "transform_y": [None, StrOptions({"log", "power"})],
     "copy_X_train": ["boolean"],
     "n_targets": [_POSITIVE, None],
     "random_state": ["random_state"],

@@ -15,6 +15,7 @@ from .._covariance.packing import packed, unpacked
 from .._input.basis import MeanBasis
 from .._model.families import FIELD_FAMILIES
 from .._model.parameters import Parameters
+from .._model.transforms import Transforms
 from .._selection.search import Trial
 from .._solvers.interface import Evaluation, Mode
 from .._solvers.posterior import Field, MeanEstimate, Posterior
@@ -108,6 +109,7 @@ def _stored_data(data: TrainingData) -> dict[str, Any]:
         "target_mean": data.target_mean,
         "target_scale": data.target_scale,
         "least_squares": data.dataset.least_squares,
+        "transforms": data.transforms and data.transforms.stored(),
     }
     if isinstance(data, OutcomeData):
         stored |= {"likelihood": data.family.name, "may_sort": data.may_sort}
@@ -143,6 +145,7 @@ def _data_from(stored: dict[str, Any], X: Any, y: Any) -> TrainingData:
         names=stored["names"],
         kinds=stored["kinds"],
         least_squares=stored["least_squares"],
+        transforms=Transforms.from_stored(stored.get("transforms")),
     )
     if "stacked_rotation" in stored:
         return _stacked_from(stored, data)

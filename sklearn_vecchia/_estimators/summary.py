@@ -12,6 +12,7 @@ from .._compiled.jit import Floats
 from .._covariance.binding import split_targets
 from .._covariance.effects import summands
 from .._covariance.expression import Leaf, leaves, parse
+from .._model.transforms import LOG, Transforms
 from .._selection.search import Trial
 from .._structure.approximation import INFERENCE_NAMES
 from ..kernels import Coregion
@@ -66,11 +67,14 @@ def summarize(estimator: Any, model: Model) -> Summary:
         ("approximation", _approximation(estimator, model)),
     ]
     facts += map(_verdict, model.trials)
+    if data.transforms is not None:
+        facts += _transform_facts(data.transforms)
     if (data.target_scale != 1).any():
         facts.append(("units", "the kernel's variances are those of the normalized y"))
     rows = [
         *_kernel_rows(model, estimator.theta_cov_),
         *_likelihood_rows(estimator, model),
+        *_power_rows(data),
         *_mean_rows(model),
     ]
     summary = Summary(_as_text(facts, rows))
@@ -251,6 +255,26 @@ def _likelihood_rows(estimator: Any, model: Model) -> Iterator[Row]:
             error = f"{np.sqrt(variances[slot]) * abs(slope):.3g}"
             note = "given the kernel" if is_kernel_held else ""
         yield f"likelihood.{name}", f"{value:.6g}", error, note
+
+
+def _transform_facts(transforms: Transforms) -> list[tuple[str, str]]:
+    text = "; ".join(transform.description for transform in transforms.by_target)
+    units = (
+        "the kernel and the mean describe the transformed y; the log-likelihood is y's"
+    )
+    return [("transform", text), ("units", units)]
+
+
+def _power_rows(data: TrainingData) -> Iterator[Row]:
+    by_target = () if data.transforms is None else data.transforms.by_target
+    for target, transform in zip(_target_labels(data), by_target, strict=False):
+        if transform.kind != LOG:
+            name = f"power[{target}]" if len(by_target) > 1 else "power"
+            error = (
+                "" if transform.power_error is None else f"{transform.power_error:.3g}"
+            )
+            note = "" if error else "at a bound, or not determined by the data"
+            yield name, f"{transform.power:.6g}", error, note
 
 
 def _mean_rows(model: Model) -> Iterator[Row]:

@@ -95,6 +95,16 @@ def read_errors(y_true: Any, y_mean: Any, y_std: Any) -> tuple[Floats, Floats]:
     return observed - mean, std
 
 
+def read_levels(quantiles: Any) -> Floats:
+    """Read one probability, or a list of them."""
+    levels = np.asarray(quantiles, dtype=float)
+    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
+        )
+    return levels
+
+
 def read_theta(theta: Any, n_dims: int) -> Floats:
     """Read a kernel's free hyperparameters."""
     array = np.atleast_1d(_read_floats(theta, "theta"))

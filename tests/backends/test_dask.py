@@ -279,6 +279,21 @@ class TestOnOneCluster:
         with pytest.raises(ValueError, match="X has 3 features"):
             gp.predict(da.ones((5, 3)))
 
+    @pytest.mark.parametrize(
+        ("n_targets", "include_noise"), [(1, True), (1, False), (2, False)]
+    )
+    def test_a_transformed_target_is_predicted_lazily(self, n_targets, include_noise):
+        targets = np.exp(np.column_stack([Y, -Y])[:100, :n_targets])
+        gp, queries = fixed(transform_y="power").fit(X[:100], targets), QUERIES[:50]
+        expected = gp.predict(queries, True, include_noise=include_noise)
+        lazy = gp.set_params(backend="dask").predict(
+            da.from_array(queries, chunks=((30, 0, 20), 1)),
+            True,
+            include_noise=include_noise,
+        )
+        assert [part.shape for part in lazy] == [expected[0].shape] * 2
+        assert_allclose(da.compute(*lazy), expected, rtol=1e-12)
+
     def test_a_search_on_the_same_cluster_does_not_deadlock(self):
         def scores(backend):
             search = GridSearchCV(

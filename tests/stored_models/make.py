@@ -71,7 +71,7 @@ def results(gp, queries):
     if hasattr(gp, "predict_proba"):
         return found | {"proba": gp.predict_proba(queries)}
     found["mean"], found["std"] = gp.predict(queries, return_std=True)
-    if hasattr(gp, "predict_quantiles"):
+    if isinstance(gp, VecchiaGeneralizedRegressor):
         return found | {"quantiles": gp.predict_quantiles(queries, 0.8)}
     found["cov"] = gp.predict(queries, return_cov=True)[1]
     found["factor"] = gp.inverse_cholesky().diagonal()
@@ -114,6 +114,15 @@ def combinations(rng):
     for name, kernel in [("mixed_counts", smooth), ("additive_counts", additive)]:
         gp = VecchiaGeneralizedRegressor(kernel, **fixed)
         yield name, gp.fit(X, rng.poisson(np.exp(latent)))
+
+
+def transformed():
+    """Fit a Box-Cox target beside a Yeo-Johnson one."""
+    rng = np.random.default_rng(0)
+    X = rng.random((60, 2))
+    amounts = np.exp(np.sin(4 * X) + 0.2 * rng.normal(size=X.shape))
+    gp = VecchiaGaussianProcessRegressor(transform_y="power", normalize_y=True)
+    return gp.fit(X, amounts - [0, 1])
 
 
 def main():
@@ -182,6 +191,8 @@ def main():
         optimizer=None,
     ).fit(varied, rng.poisson(np.exp(varied[:, 0] + np.sin(varied[:, 3]))))
     assert others["factorised"]._model.approximation.is_factorised
+
+    others["transformed"] = transformed()
 
     models = {f"{name}.pickle": gp for name, gp in others.items()}
     models |= {"elaborate.joblib": elaborate, "shared.skops": elaborate}

@@ -18,8 +18,10 @@ from ..._input.tables.column import NUMBERS, Kind, title_of
 from ..._input.tables.containers import column_names
 from ..._input.tables.table import Table
 from ..._model.dataset import Dataset
+from ..._model.transforms import Transforms
 from ..._solvers.posterior import MeanEstimate
 from ...kernels._geometry import require_latitudes
+from . import powers
 from .coverage import Coverage
 from .reading import read_training_table
 from .roles import ColumnRoles
@@ -29,7 +31,7 @@ DEFAULT_ALPHA = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """The user's targets are ``y * target_scale + target_mean``."""
+    """The user's targets are ``y * target_scale + target_mean``, after any `transforms`."""
 
     X: Floats
     y: Floats
@@ -44,6 +46,7 @@ class TrainingData:
     least_squares: Floats | None = None  # the baseline of a stored model's estimates
     kernel: Kernel | None = None  # the user's, bound to these columns
     target_names: list[str] | None = None  # if the outputs carry them
+    transforms: Transforms | None = None
 
     @classmethod
     def read(
@@ -73,6 +76,20 @@ class TrainingData:
                 "nothing can be learned of it. Drop that target."
             )
 
+        kernel, roles = bound(estimator, Table(rows, names, kinds))
+        titles, transforms = _target_titles(y, n_targets), None
+        _warn_of_fill_values(y, columns)
+        if estimator.transform_y is not None:
+            fixed = _known_noise(estimator, alpha, None, np.ones(1))
+            setting = powers.Setting(rows, roles, kernel, fixed, known, weights)
+            transforms, columns, known = powers.transformed(
+                powers.chosen_transforms(estimator, columns, setting),
+                columns,
+                known,
+                titles,
+            )
+            targets = columns.reshape(targets.shape)
+
         mean, scale = np.zeros(n_targets), np.ones(n_targets)
         if estimator.normalize_y:
             mean, scale = np.nanmean(columns, axis=0), np.nanstd(columns, axis=0)
@@ -80,7 +97,6 @@ class TrainingData:
             targets = ((columns - mean) / scale).reshape(targets.shape)
 
         noise = _known_noise(estimator, alpha, known, scale)
-        kernel, roles = bound(estimator, Table(rows, names, kinds))
         n_seen = len(roles.seen(len(kinds)))
         _warn_of_misreadings(estimator, kernel, y, columns, n_seen, weights)
         is_restricted = estimator.criterion == "reml"
@@ -97,6 +113,7 @@ class TrainingData:
             kinds,
             kernel=kernel,
             target_names=column_names(y) if estimator.targets == "correlated" else None,
+            transforms=transforms,
         )
 
     @property
@@ -112,7 +129,7 @@ class TrainingData:
     @property
     def log_jacobian(self) -> float:
         """What the log-likelihood of `y` has beyond that of `dataset`."""
-        return 0.0
+        return self.log_jacobian_of_transforms
 
     def user_kernel(self, kernel: Kernel) -> Kernel:
         """Put a kernel of `dataset` in the form that users give and see."""
@@ -164,20 +181,29 @@ class TrainingData:
             raise ValueError(
                 f"y has {columns.shape[1]} target(s), but fit had {n_targets}."
             )
-        scaled = (columns - self.target_mean) / self.target_scale
         if self.target_names and column_names(y) not in (None, self.target_names):
             raise ValueError(
                 f"y has the targets {column_names(y)}, but fit had {self.target_names}."
             )
         old = self.columns
         seen = np.array([np.nanmin(old, axis=0), np.nanmax(old, axis=0)])
-        _warn_of_fill_values(y, columns, seen * self.target_scale + self.target_mean)
+        titles, transforms = _target_titles(y, n_targets), self.transforms
+        seen = seen * self.target_scale + self.target_mean
+        _warn_of_fill_values(
+            y, columns, seen if transforms is None else transforms.ranges
+        )
+        if transforms is not None:
+            transforms, columns, known = powers.transformed(
+                transforms, columns, known, titles
+            )
+        scaled = (columns - self.target_mean) / self.target_scale
         noise = _known_noise(estimator, alpha, known, self.target_scale)
         noise = np.r_[
             np.broadcast_to(self.noise, len(old)), np.broadcast_to(noise, len(targets))
         ]
         whole = self.followed_by(table, scaled.reshape(-1, *self.y.shape[1:]), weights)
-        return replace(whole, noise=noise if np.ptp(noise) else noise[:1].copy())
+        noise = noise if np.ptp(noise) else noise[:1].copy()
+        return replace(whole, noise=noise, transforms=transforms)
 
     def followed_by(self, table: Table, y: Floats, weights: Floats | None) -> Self:
         """Append aligned rows. The mean keeps its basis, if that still spans its terms."""
@@ -233,6 +259,17 @@ class TrainingData:
             return bool(varying)
         kernel = bound_kernel(estimator.kernel, self.table, self.roles)
         return bool(varying & binding.unidentified_columns(kernel, len(seen), constant))
+
+    @cached_property
+    def log_jacobian_of_transforms(self) -> float:
+        """The part that is from `transforms`, and from any normalising after them."""
+        if self.transforms is None:
+            return 0.0
+        counts = np.sum(~np.isnan(self.y), axis=0)
+        totals = self.transforms.log_jacobians - counts * np.log(self.target_scale)
+        n_terms = self.roles.design(self.X[:1]).shape[1]
+        shares = powers.jacobian_share(counts, n_terms, self.is_restricted)
+        return float(np.sum(shares * totals))
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -365,7 +402,6 @@ def _warn_of_misreadings(
     n_columns: int,
     weights: Floats | None,
 ) -> None:
-    _warn_of_fill_values(y, targets)
     is_correlated = estimator.targets == "correlated"
     if is_correlated and (estimator.optimizer is not None or kernel is None):
         for title, values in zip(

@@ -17,8 +17,10 @@ from ..._covariance.binding import has_targets
 from ..._fitting.stages import Stage
 from ..._fitting.starts import prior_kernel
 from ..._fitting.watching import Watcher
-from ..._input.arrays import is_dask_array
+from ..._input.arrays import is_dask_array, read_levels
 from ..._input.tables.table import read_numbers
+from ..._model.predictive.transformed import TransformedNormal
+from ..._model.transforms import LOG, Transforms
 from ..._prediction.averages import Regions
 from ..._sklearn import check_parameters
 from ..._solvers.interface import Evaluation
@@ -37,6 +39,7 @@ from ..targets.data import StackedData
 from ..targets.fit import fit_targets
 from ..targets.predictor import predictor_of
 from ..targets.values import filled, left_out, r2_of_present
+from . import transformed
 from .update import update_gaussian
 
 
@@ -117,6 +120,12 @@ default="fisher_scoring"
     normalize_y : bool, default=False
         Whether to centre and scale each target for the fit. `kernel_` and `alpha` are
         then in the scaled units.
+    transform_y : {"log", "power"} or None, default=None
+        For skewed targets: the process models log y, or a power of y that is estimated by
+        the likelihood. "power" is Box-Cox for a positive target, and otherwise
+        Yeo-Johnson. Predictions, draws and the log-likelihood are those of `y` itself. The
+        kernel, `alpha` and the mean's coefficients describe the transformed target. See
+        :doc:`/guide/skewed`.
     copy_X_train : bool, default=True
         Whether to keep a copy of the training data, rather than a reference.
     n_targets : int or None, default=None
@@ -142,13 +151,16 @@ default="fisher_scoring"
     kernel_ : Kernel
         The kernel with its estimated hyperparameters.
     log_marginal_likelihood_value_ : float
-        The maximised criterion, summed over targets.
+        The maximised criterion, summed over targets, with the Jacobian of `transform_y`.
     X_train_ : ndarray of shape (n_samples, n_features)
         The training rows, as floats.
     y_train_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
-        The training targets, normalised if `normalize_y`.
+        The training targets, after any `transform_y` and `normalize_y`.
+    power_ : float or ndarray of shape (n_targets,)
+        Each target's power, only with ``transform_y="power"``. 1 is no transform, and 0 is
+        a logarithm.
     intercept_ : float or ndarray of shape (n_targets,)
-        The constant of the mean, in the units of `y`.
+        The constant of the mean, in the units of `y` after any `transform_y`.
     coef_ : ndarray of shape (n_terms,) or (n_targets, n_terms)
         The mean's coefficients: coordinates if it is linear, then covariates.
         That need not be the order of the columns: see `coef_names_`.
@@ -210,6 +222,8 @@ default="fisher_scoring"
         "return_cov": True,
         "include_noise": True,
     }
+    # The default serves stored models and subclasses that are older than this parameter.
+    transform_y: str | None = None
 
     def __init__(
         self,
@@ -232,6 +246,7 @@ default="fisher_scoring"
         alpha: ArrayLike = DEFAULT_ALPHA,
         n_restarts_optimizer: int = 0,
         normalize_y: bool = False,
+        transform_y: str | None = None,
         copy_X_train: bool = True,
         n_targets: int | None = None,
         random_state: int | np.random.RandomState | None = None,
@@ -258,6 +273,7 @@ default="fisher_scoring"
         self.alpha = alpha
         self.n_restarts_optimizer = n_restarts_optimizer
         self.normalize_y = normalize_y
+        self.transform_y = transform_y
         self.copy_X_train = copy_X_train
         self.n_targets = n_targets
         self.random_state = random_state
@@ -285,7 +301,8 @@ default="fisher_scoring"
             Targets, each with its own mean. In two dimensions, NaN is a missing value.
         noise_variance : float or array-like of shape (n_samples,), default=None
             Each row's known error variance, in the units of `y` squared. Unlike an
-            array `alpha`, cross-validation splits it with the rows.
+            array `alpha`, cross-validation splits it with the rows. With `transform_y`, it
+            is multiplied by the transform's squared slope at the row's value.
         sample_weight : float or array-like of shape (n_samples,), default=None
             Precisions, not repeat counts: each divides its row's `WhiteKernel` noise.
             A row of weight 0 is dropped, also from `X_train_`. Queries have weight 1.
@@ -311,8 +328,8 @@ default="fisher_scoring"
 
         The first call is `fit`. After later ones, the model is that of one fit to all rows
         with `kernel_` and ``optimizer=None``, within `approximation_tol`. The mean is
-        updated, and `normalize_y` keeps its first centre and scale. In large data, a few
-        rows cost a small share of such a fit.
+        updated, `normalize_y` keeps its first centre and scale, and `transform_y` its first
+        power. In large data, a few rows cost a small share of such a fit.
 
         If `y` or a column of `X` has been constant so far and now varies, the kernel knows
         nothing of it. It is then estimated again, once, from all rows.
@@ -339,7 +356,8 @@ default="fisher_scoring"
             old = self._model.data
             data = old.with_more(self, self._table(X), y, noise_variance, sample_weight)
             if old.first_varies_in(data, self):
-                self._fit_data(data.restarted(self), watcher)
+                data = transformed.with_new_powers(self, data.restarted(self))
+                self._fit_data(data, watcher)
                 return self
             model, stages = update_gaussian(self, data)
             warn_of_early_kernel(self._model)
@@ -372,11 +390,12 @@ default="fisher_scoring"
             The mean is then the joint one.
         include_noise : bool, default=True
             False leaves out the `WhiteKernel` terms, and so describes the latent field.
+            With `transform_y`, it describes the expected `y` given that field.
 
         Returns
         -------
         y_mean : ndarray of shape (n_queries,) or (n_queries, n_targets)
-            The predictive mean.
+            The predictive mean. With `transform_y`, it is not the median.
         y_std : ndarray of shape (n_queries,) or (n_queries, n_targets)
             Only if `return_std`.
         y_cov : ndarray of shape (n_queries, n_queries) or \
@@ -397,6 +416,27 @@ default="fisher_scoring"
             if self.prediction == "joint":
                 return predictor.joint(queries, return_std)
             return predictor.pointwise(queries, return_std)
+
+    def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Floats:
+        """Predict quantiles of a new observation, in the units of `y`.
+
+        Each is the normal quantile, mapped back through any `transform_y`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            Query rows.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, strictly between 0 and 1.
+
+        Returns
+        -------
+        y_quantiles : ndarray of shape (n_queries,) or (n_queries, n_quantiles)
+            With several targets, they are the second axis.
+        """
+        levels, moments = read_levels(quantiles), self._normal_moments(X)
+        with self._running():
+            return transformed.quantiles_of_y(self._transforms(), *moments, levels)
 
     def sample_y(
         self,
@@ -420,6 +460,7 @@ default="fisher_scoring"
             An int gives the same draws at every call, on any backend.
         include_noise : bool, default=True
             False leaves out the `WhiteKernel` terms, and so draws the latent field.
+            With `transform_y`, it draws the expected `y` given that field.
 
         Returns
         -------
@@ -453,6 +494,7 @@ default="fisher_scoring"
         """
         with self._running() as backend:
             mean, std = filled(self._fitted_model(), self.n_neighbors_predict, backend)
+            mean, std = transformed.moments_of_y(self._transforms(), mean, std)
         return (mean, std) if return_std else mean
 
     def score(
@@ -503,6 +545,10 @@ default="fisher_scoring"
             coordinates = data.roles.coordinates(data.X)
             parts = data.parts.updated(model.kernel)
             self.target_correlation_ = parts.correlation(coordinates)
+        self.__dict__.pop("power_", None)
+        if data.transforms is not None and data.transforms.by_target[0].kind != LOG:
+            powers = [transform.power for transform in data.transforms.by_target]
+            self.power_ = np.array(powers) if len(powers) > 1 else powers[0]
 
     def _evaluated(
         self, kernel: Kernel, gradient: bool, backend: Backend
@@ -517,8 +563,32 @@ default="fisher_scoring"
         with self._running() as backend:
             return information(self._model, backend)
 
+    def _transforms(self) -> Transforms | None:
+        if self.__sklearn_is_fitted__():
+            return self._model.data.transforms
+        return transformed.prior_transforms(self.transform_y, self.n_targets or 1)
+
+    def _normal_moments(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """Predict the mean and std of a new observation, after any transform."""
+        with self._running() as backend:
+            queries, predictor = self._normal_predictor(X, True, backend)
+            is_joint = self.prediction == "joint"
+            return (predictor.joint if is_joint else predictor.pointwise)(queries, True)
+
+    @property
+    def _predicts_normals(self) -> bool:
+        return self._transforms() is None
+
+    def _predictive(self, X: ArrayLike) -> TransformedNormal:
+        transforms = self._transforms()
+        assert transforms is not None
+        return TransformedNormal.of(transforms.by_target, *self._normal_moments(X))
+
     def _averages(self, queries: Floats, regions: Regions) -> tuple[Floats, Floats]:
         with self._predicting(include_noise=False) as predictor:
+            of_y = self._in_units_of_y(predictor)
+            if isinstance(of_y, transformed.TransformedPredictor):
+                return of_y.averages(queries, regions, self.prediction == "joint")
             predict = (
                 predictor.joint if self.prediction == "joint" else predictor.pointwise
             )
@@ -526,6 +596,17 @@ default="fisher_scoring"
             return mean, predictor.std_of_averages(queries, regions)
 
     def _left_out(self) -> tuple[Floats, Floats]:
+        with self._running():
+            return transformed.moments_of_y(
+                self._transforms(), *self._normal_left_out()
+            )
+
+    def _left_out_quantiles(self, levels: Floats) -> Floats:
+        with self._running():
+            moments = self._normal_left_out()
+            return transformed.quantiles_of_y(self._transforms(), *moments, levels)
+
+    def _normal_left_out(self) -> tuple[Floats, Floats]:
         if isinstance(self._fitted_model().data, StackedData):
             with self._running() as backend:
                 return left_out(self, self._model, backend)
@@ -544,9 +625,24 @@ default="fisher_scoring"
         predictor = predictor_of(
             self._model, self.n_neighbors_predict, include_noise, backend
         )
-        return predictor.lazy_pointwise(X, self._model.reader.queries, return_std)
+        of_y = self._in_units_of_y(predictor)
+        return of_y.lazy_pointwise(X, self._model.reader.queries, return_std)
 
     def _predictor(
+        self, X: ArrayLike, include_noise: bool, backend: Backend
+    ) -> tuple[Floats, Predictor | transformed.TransformedPredictor]:
+        queries, predictor = self._normal_predictor(X, include_noise, backend)
+        return queries, self._in_units_of_y(predictor)
+
+    def _in_units_of_y(
+        self, predictor: Predictor
+    ) -> Predictor | transformed.TransformedPredictor:
+        if (transforms := self._transforms()) is None:
+            return predictor
+        hidden = transformed.HiddenNoise.of(predictor, getattr(self, "_model", None))
+        return transformed.TransformedPredictor(predictor, transforms, hidden)
+
+    def _normal_predictor(
         self, X: ArrayLike, include_noise: bool, backend: Backend
     ) -> tuple[Floats, Predictor]:
         options = (self.n_neighbors_predict, include_noise, backend)

@@ -16,7 +16,7 @@ from sklearn.utils.validation import column_or_1d
 from ..._compiled.jit import Floats
 from ..._fitting.stages import Stage
 from ..._fitting.watching import Watcher
-from ..._input.arrays import read_targets, read_theta
+from ..._input.arrays import read_levels, read_targets, read_theta
 from ..._input.suspicions import warn_of_constant_targets, warn_of_fill_values
 from ..._input.tables.table import Table
 from ..._model.families import FAMILIES, HURDLES
@@ -332,11 +332,7 @@ default="fisher_scoring"
         y_quantiles : ndarray of shape (n_queries,) or (n_queries, n_quantiles)
             Whole numbers for counts.
         """
-        levels = np.asarray(quantiles, dtype=float)
-        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(
-                f"quantiles must be numbers strictly between 0 and 1, got {quantiles!r}."
-            )
+        levels = read_levels(quantiles)
         predictive = self._predictive(X)
         with self._fields()[0]._running():
             values = predictive.quantiles(levels.ravel())

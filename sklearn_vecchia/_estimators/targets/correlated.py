@@ -54,7 +54,7 @@ class CorrelatedData(StackedData):
     def log_jacobian(self) -> float:
         values = self.values()
         on_targets = np.take_along_axis(values.weights, values.targets[:, None], axis=1)
-        return float(np.log(on_targets).sum())
+        return float(np.log(on_targets).sum()) + self.log_jacobian_of_transforms
 
     def values(self) -> Values:
         values = super().values()

@@ -150,4 +150,5 @@ def target_alone(data: TrainingData, target: int) -> TrainingData:
         y=kept.columns[:, target],
         target_mean=data.target_mean[[target]],
         target_scale=data.target_scale[[target]],
+        transforms=None,
     )
