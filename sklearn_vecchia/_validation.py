@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from ._backends import THREADS, collect, spans
 from ._compiled.jit import Floats
 from ._estimators.base import BaseVecchia
-from ._estimators.wrappers import Unwrapped
+from ._estimators.wrappers import Unwrapped, refuse_transformed_target
 from ._input.arrays import read_targets
 from ._model.predictive import ENTRIES_PER_CHUNK, Distribution
 
@@ -64,6 +64,7 @@ class HeldOut(NamedTuple):
 
 def mean_and_std(estimator: Any, X: Any) -> tuple[Any, Any]:
     """Predict, also from a fitted search, whose `predict` takes no options."""
+    refuse_transformed_target(estimator)
     return getattr(estimator, "best_estimator_", estimator).predict(X, return_std=True)
 
 

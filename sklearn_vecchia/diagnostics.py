@@ -27,9 +27,9 @@ from ._estimators.data.roles import ColumnRoles
 from ._estimators.data.training import TrainingData, bound_kernel
 from ._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from ._estimators.targets.data import StackedData
-from ._estimators.wrappers import Unwrapped
+from ._estimators.wrappers import Unwrapped, refusing_transformed_targets
 from ._fitting.starts import prior_kernel
-from ._input.arrays import read_per_row
+from ._input.arrays import read_levels, read_per_row
 from ._input.limits import LimitError, require_memory
 from ._model.dataset import Dataset
 from ._sklearn import Interval, check_parameters, validate_params
@@ -56,18 +56,20 @@ _NOT_FOR_STACKED = (
 _ESTIMATOR = {"estimator": [VecchiaGaussianProcessRegressor]}
 
 
-def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
+def leave_one_out(estimator: Any, *, quantiles: ArrayLike | None = None) -> Any:
     """Predict each training row from all the others, without refitting.
 
-    The kernel and any likelihood's parameters are kept; the mean's coefficients lose the
-    row too. Other rows at the same place stay in. It costs about as much as predicting as
-    many new rows, and is held to the same `approximation_tol`.
+    The kernel, any power and any likelihood's parameters are kept; the mean's coefficients
+    lose the row too. Other rows at the same place stay in. It costs about as much as
+    predicting as many new rows, and is held to the same `approximation_tol`.
 
     Parameters
     ----------
     estimator : any of the three estimators
         A fitted estimator, or a pipeline or search that ends in one. For responses that
         are not Gaussian, a row's pseudo-observation is taken out.
+    quantiles : float or array-like of shape (n_quantiles,), default=None
+        For the regressor only: return these quantiles, in place of the mean and std.
 
     Returns
     -------
@@ -78,12 +80,15 @@ def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
     std : ndarray of the same shape
         That of the row's own response, so with its weight, its exposure and its known
         noise. A classifier gives that of the probability.
+    y_quantiles : ndarray, shaped as by `predict_quantiles`
+        Alone, if `quantiles` is given.
 
     Notes
     -----
     The functions in `metrics` take these as the moments of a normal distribution, which
-    suits the regressor. Give a classifier's `mean` to scikit-learn's reliability diagram
-    or log loss. Judge counts and amounts on held-out rows, with `metrics.get_scorer`.
+    suits the regressor without `transform_y`. With it, ask for `quantiles`. Give a
+    classifier's `mean` to scikit-learn's reliability diagram or log loss. Judge counts and
+    amounts on held-out rows, with `metrics.get_scorer`.
 
     Examples
     --------
@@ -98,9 +103,18 @@ def leave_one_out(estimator: Any) -> tuple[Floats, Floats]:
     >>> print(f"{interval_coverage(y, *leave_one_out(gp), level=0.8):.1f}")
     0.8
     """
-    return Unwrapped.ours(estimator).last._left_out()
+    last = Unwrapped.ours(estimator).last
+    if quantiles is None:
+        return last._left_out()
+    if not isinstance(last, VecchiaGaussianProcessRegressor):
+        raise TypeError(
+            "quantiles is for a VecchiaGaussianProcessRegressor, got "
+            f"{type(last).__name__}. Judge other responses on held-out rows."
+        )
+    return last._left_out_quantiles(read_levels(quantiles))
 
 
+@refusing_transformed_targets
 @validate_params({"estimator": [BaseVecchia]}, prefer_skip_nested_validation=False)
 def excess_error(estimator: BaseVecchia, X: ArrayLike) -> Floats:
     """Estimate by what share each prediction's error exceeds the exact model's.
@@ -153,6 +167,7 @@ def _excess_of_field(field: BaseVecchia, queries: Floats) -> Floats:
     return excess.reshape(-1, len(queries)).max(axis=0)
 
 
+@refusing_transformed_targets
 @validate_params(
     _ESTIMATOR
     | {"reference_neighbors": [Interval(Integral, 1, None, closed="left"), None]},
@@ -207,7 +222,7 @@ def kl_divergence(
                 f"With more than {_MOST_DENSE_ROWS:,} rows, the result is a lower bound: "
                 f"the difference from a reference with {reference_neighbors} neighbors. "
                 "Pass reference_neighbors to choose it.",
-                stacklevel=3,
+                stacklevel=4,
             )
         if reference_neighbors is None:
             require_memory(
@@ -235,6 +250,7 @@ def kl_divergence(
         )
 
 
+@refusing_transformed_targets
 @validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
 def relative_efficiency(
     estimator: VecchiaGaussianProcessRegressor, X: ArrayLike
@@ -277,6 +293,7 @@ def relative_efficiency(
         return divergence.efficiencies(study.dataset, study.kernel, study.structure)
 
 
+@refusing_transformed_targets
 @validate_params(_ESTIMATOR, prefer_skip_nested_validation=False)
 def group_statistics(
     estimator: VecchiaGaussianProcessRegressor, X: ArrayLike | None = None
@@ -373,5 +390,5 @@ def _warn_of_a_stand_in_kernel(estimator: VecchiaGaussianProcessRegressor) -> No
         warnings.warn(
             "With kernel=None and no fit, this measures scikit-learn's default prior, not "
             "the kernel that fit would estimate. Fit first, or pass a kernel.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -1,7 +1,8 @@
 """Scores that judge the uncertainty of predictions as well as their mean.
 
 The functions take a mean and a standard deviation as those of a normal distribution. For
-counts and amounts use `get_scorer`, which asks the estimator for the real distribution.
+counts, amounts and transformed targets use `get_scorer`, which asks the estimator for the
+real distribution.
 """
 
 from collections.abc import Callable
@@ -163,9 +164,9 @@ def get_scorer(name: str, *, level: float = 0.95) -> "_Scorer":
     """Return a scorer for the `scoring` argument of searches and cross-validation.
 
     It works on any regressor, or pipeline, whose `predict` takes ``return_std=True``.
-    A :class:`~sklearn_vecchia.VecchiaGeneralizedRegressor` is judged by its predictive
-    distribution, and any other by a normal one. For a classifier, use scikit-learn's
-    "neg_log_loss" or "neg_brier_score".
+    A :class:`~sklearn_vecchia.VecchiaGeneralizedRegressor`, or our regressor with
+    `transform_y`, is judged by its predictive distribution, and any other by a normal one.
+    For a classifier, use scikit-learn's "neg_log_loss" or "neg_brier_score".
 
     Parameters
     ----------

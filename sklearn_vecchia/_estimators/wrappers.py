@@ -1,12 +1,18 @@
 """Find one of our estimators at the end of a pipeline or inside a search."""
 
 import copy
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .base import BaseVecchia
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Unwrapped(NamedTuple):
@@ -32,6 +38,7 @@ class Unwrapped(NamedTuple):
         """Refuse a last step that is another library's, or is not fitted."""
         steps = cls.of(estimator)
         if not isinstance(steps.last, BaseVecchia):
+            refuse_transformed_target(steps.last)
             raise TypeError(
                 "estimator must be one of sklearn_vecchia's, or a pipeline or a fitted "
                 "search with refit=True that ends in one, got "
@@ -54,6 +61,32 @@ class Unwrapped(NamedTuple):
         """Copy the steps, so that later fits leave them alone."""
         transformers = [_copied(step) for step in self.transformers]
         return type(self)(self.last._snapshot(backend), transformers)
+
+
+def refuse_transformed_target(estimator: Any) -> None:
+    """Tell whoever passes a TransformedTargetRegressor of `transform_y`."""
+    last = Unwrapped.of(estimator).last
+    # A user's subclass with a `predict` of its own may well give standard deviations.
+    if getattr(type(last), "predict", None) is TransformedTargetRegressor.predict:
+        raise TypeError(
+            "TransformedTargetRegressor maps back a single prediction, without its "
+            "uncertainty, so it cannot be used here. In its place, use "
+            'VecchiaGaussianProcessRegressor(transform_y="log") or transform_y="power", '
+            "whose means, intervals and draws are in the units of y."
+        )
+
+
+def refusing_transformed_targets(
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
+    """Do that to a function's `estimator`, before its other checks."""
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        refuse_transformed_target(args[0] if args else kwargs.get("estimator"))
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def _copied(step: Any) -> Any:

@@ -26,8 +26,8 @@ def predict_average(
     estimator : any of the three estimators
         A fitted estimator, or a pipeline or search that ends in one. A classifier
         averages probabilities, and the generalised regressor the response's mean. Where
-        the link is not linear, the standard deviation comes from seeded draws, and is
-        good to 1% or 2%.
+        the link is not linear, or the regressor has a `transform_y`, the standard deviation
+        comes from seeded draws, and is good to 1% or 2%.
     X : array-like of shape (n_queries, n_features)
         The cells. Repeat one that lies in several regions.
     groups : array-like of shape (n_queries,)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._estimators.gaussian.regressor import VecchiaGaussianProcessRegressor
 from .._estimators.model import Model
+from .._estimators.wrappers import refuse_transformed_target
 from .._input.tables.choice import column_positions
 
 
@@ -27,6 +28,7 @@ def axes_or_new(ax: Any, count: int = 1) -> Any:
 def fitted_model(estimator: Any) -> Model:
     """Open a fitted regressor."""
     if not isinstance(estimator, VecchiaGaussianProcessRegressor):
+        refuse_transformed_target(estimator)
         raise TypeError(
             "estimator must be a VecchiaGaussianProcessRegressor, got "
             f"{type(estimator).__name__}. "

@@ -222,7 +222,8 @@ class CalibrationDisplay(StoredByPublicName):
     ) -> Self:
         """Draw the coverage of predictions, such as those of `diagnostics.leave_one_out`.
 
-        They are taken as normal. For counts and amounts, use `from_estimator`.
+        They are taken as normal. For counts, amounts and transformed targets, use
+        `from_estimator`.
 
         Parameters
         ----------

@@ -73,7 +73,7 @@ class VariogramDisplay(StoredByPublicName):
         Parameters
         ----------
         estimator : VecchiaGaussianProcessRegressor
-            A fitted regressor.
+            A fitted regressor. With `transform_y`, this shows the transformed target.
         max_distance : float, default=None
             The end of the last bin. None is a third of the data's diameter.
         n_bins : int, default=20

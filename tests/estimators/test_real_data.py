@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import Supplied, Vecchia, fixed
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from sklearn_vecchia.datasets import fetch_jason3, fetch_modis_temperature
+from sklearn_vecchia.diagnostics import leave_one_out
 from sklearn_vecchia.kernels import SpaceTimeMatern
 from sklearn_vecchia.metrics import interval_coverage
 
@@ -94,3 +96,23 @@ def test_modis_cloud_gaps(modis_scores):
     assert modis_scores["pointwise"][0] <= 1.61
     assert modis_scores["joint"][0] <= 1.58
     assert all(0.94 <= coverage <= 0.96 for _, coverage in modis_scores.values())
+
+
+@pytest.mark.parametrize("transform_y", ["log", "power"])
+def test_a_transform_gives_zinc_better_intervals(transform_y, data_folder):
+    if not (path := data_folder / "meuse.csv.gz").is_file():
+        pytest.skip("The real data has no meuse.csv.gz")
+    soil = pd.read_csv(path)
+    zinc, levels = soil["zinc"].to_numpy(), (np.arange(200) + 0.5) / 200
+
+    def crps_and_interval(gp):
+        gp.fit(soil[["x", "y"]], zinc)
+        errors = zinc[:, None] - leave_one_out(gp, quantiles=levels)
+        crps = 2 * np.mean(errors * (levels - (errors < 0)))
+        return crps, *leave_one_out(gp, quantiles=[0.05, 0.95]).T
+
+    plain_crps, plain_low, _ = crps_and_interval(Vecchia())
+    crps, low, high = crps_and_interval(Vecchia(transform_y=transform_y))
+    assert crps < 0.9 * plain_crps
+    assert 0.85 <= np.mean((low <= zinc) & (zinc <= high)) <= 0.95
+    assert plain_low.min() < 0 < low.min()
