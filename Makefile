@@ -15,7 +15,7 @@ AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+pop
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-defaults bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
 	bench-tables bench-optima bench-laplace bench-inference bench-covariances bench-workflow \
-	paper clean
+	bench-skewed paper clean
 .PRECIOUS: $(VENV)/with-%
 
 $(BIN)/python:
@@ -89,6 +89,9 @@ bench-covariances: $(VENV)/with-bench
 
 bench-workflow: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.workflow $(ARGS)
+
+bench-skewed: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.skewed $(ARGS)
 
 bench-optima: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima $(ARGS)
