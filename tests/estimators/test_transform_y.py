@@ -462,3 +462,45 @@ def test_users_of_transformed_target_regressor_are_told(call):
     for estimator in (wrapped.fit(X, AMOUNTS), make_pipeline(wrapped)):
         with pytest.raises(TypeError, match='transform_y="log"'):
             call(estimator)
+
+
+@pytest.mark.parametrize("targets", ["independent", "correlated"])
+def test_missing_and_correlated_targets_are_those_of_the_logarithms(targets, rng):
+    logs = np.column_stack([Z, 2 - Z + 0.3 * rng.normal(size=len(Z))])
+    logs[::3, 1] = np.nan
+    plain = refined(KERNEL, targets=targets, normalize_y=True).fit(X, logs)
+    gp = clone(plain).set_params(transform_y="log").fit(X, np.exp(logs))
+
+    def lognormal(mean, std):
+        means = np.exp(mean + std**2 / 2)
+        return means, means * np.sqrt(np.expm1(std**2))
+
+    mean, std = lognormal(*plain.predict(QUERIES, return_std=True))
+    assert_allclose(gp.predict(QUERIES, return_std=True), (mean, std))
+    _, latent = plain.predict(QUERIES, return_std=True, include_noise=False)
+    expected = mean, mean * np.sqrt(np.expm1(latent**2))
+    assert_allclose(gp.predict(QUERIES, True, include_noise=False), expected)
+    assert_allclose(predict_average(gp, QUERIES, np.arange(8)), expected)
+    assert_allclose(gp.predict_missing(True), lognormal(*plain.predict_missing(True)))
+    assert_allclose(leave_one_out(gp), lognormal(*leave_one_out(plain)))
+    assert_allclose(gp.sample_y(QUERIES, 2), np.exp(plain.sample_y(QUERIES, 2)))
+    counts = np.sum(~np.isnan(logs), axis=0)
+    jacobian = -np.nansum(logs) - counts @ np.log(np.nanstd(logs, axis=0))
+    for theta in (None, gp.kernel_.theta + 0.1):
+        assert gp.log_marginal_likelihood(theta) == pytest.approx(
+            plain.log_marginal_likelihood(theta) + jacobian
+        )
+
+
+def test_correlated_targets_each_have_the_power_of_their_own_rows():
+    Y = np.column_stack([AMOUNTS, CASES["Yeo-Johnson"][1][::-1]])
+    Y[::3, 1] = np.nan
+    gp = refined(KERNEL, targets="correlated", transform_y="power").fit(X, Y)
+    is_present = ~np.isnan(Y[:, 1])
+    alone = Vecchia(transform_y="power").fit(X[is_present], Y[is_present, 1])
+    assert gp.power_[1] == pytest.approx(alone.power_)
+    gp = pickle.loads(pickle.dumps(gp)).partial_fit(QUERIES[:1], [[np.nan, -0.5]])
+    mean, std = gp.predict_missing(return_std=True)
+    assert_allclose(np.where(std == 0, mean, np.nan), np.vstack([Y, [np.nan, -0.5]]))
+    assert np.isfinite(mean).all()
+    assert "power[1]" in gp.summary()
