@@ -179,7 +179,11 @@ class Candidates(NearestNeighbors):
             if not is_papers or self.first_size < self.n_neighbors:
                 sizes = [size for size in self._sizes if size >= self.first_size]
                 yield from (self.outline(core, n_neighbors=size) for size in sizes)
-            yield self.outline(core, is_selected=True)
+            # Selected sets leave out links between a Coregion's levels that the incomplete
+            # factor needs. A target's std was then up to 10% too large.
+            may_select = core == RESPONSE or not self.covariance.metric.mixed
+            if may_select:
+                yield self.outline(core, is_selected=True)
             for rank in self._ranks(core, budget, most):
                 for size in self._sizes:
                     outline = self.outline(core, n_neighbors=size, n_inducing=rank)
@@ -188,7 +192,7 @@ class Candidates(NearestNeighbors):
             size = 2 * self.n_neighbors + 1
             while core == LATENT and size <= _MOST_NEIGHBORS:
                 if 2 * n_sites * size**3 <= neighbor_work:
-                    yield self.outline(core, n_neighbors=size, is_selected=True)
+                    yield self.outline(core, n_neighbors=size, is_selected=may_select)
                 size = 2 * size + 1
 
     @property

@@ -51,7 +51,8 @@ def low_rank_solver(
     dataset: Dataset, kernel: Kernel, tolerance: float, backend: Backend
 ) -> LowRankSolver | None:
     """Take enough points to estimate on, or None if predictions would need too many."""
-    pivots, most = _Pivots(dataset, kernel), min(_MOST_AT_FIRST, len(dataset) // 8)
+    pivots = _Pivots(dataset, kernel)
+    most = min(_MOST_AT_FIRST * _leniency(dataset, kernel), len(dataset) // 8)
     if pivots.fewest(_final_share(tolerance), most) is None:
         return None
     rows = pivots.fewest(_ESTIMATION_SHARE, most)
@@ -91,12 +92,13 @@ def refined_low_rank(
     """Add inducing points until predictions are within the tolerance, if they get there."""
     dataset, tolerance = solver.dataset, schedule.tolerance or 0.0
     pivots, share = _Pivots(dataset, parameters.kernel), _final_share(tolerance)
-    rows = pivots.fewest(share, _MOST_POINTS, _MOST_PER_TOLERANCE * tolerance)
+    most = _MOST_POINTS * _leniency(dataset, parameters.kernel)
+    rows = pivots.fewest(share, most, _MOST_PER_TOLERANCE * tolerance)
     if rows is None:
-        rows = pivots.fewest(share, _MOST_POINTS)
+        rows = pivots.fewest(share, most)
     covariance = Covariance.of(parameters.kernel, dataset.n_columns)
     for _ in range(_MOST_ROUNDS):
-        if rows is None or len(rows) > _MOST_POINTS:
+        if rows is None or len(rows) > most:
             break
         final = _solver(dataset, rows, solver.backend)
         if not (evaluation := final.evaluate(parameters)).is_finite:
@@ -136,6 +138,11 @@ def leaves_structure(solver: LowRankSolver, parameters: Parameters) -> bool:
 
 class _TooRoughError(Exception):
     """An estimate needs more inducing points than are worth it."""
+
+
+def _leniency(dataset: Dataset, kernel: Kernel) -> int:
+    """Allow correlated fields twice the points. Neighbours cost them four times as much."""
+    return 2 if Metric.of(kernel, dataset.n_columns).mixed else 1
 
 
 def _final_share(tolerance: float) -> float:

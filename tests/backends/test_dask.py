@@ -32,6 +32,7 @@ from sklearn_vecchia._solvers.parts import pattern
 from sklearn_vecchia._solvers.response import solver
 from sklearn_vecchia._structure import steps
 from sklearn_vecchia.grouping import GreedyGrouping
+from sklearn_vecchia.kernels import Coregion
 from sklearn_vecchia.neighbors import OrderedNeighbors
 
 pytestmark = pytest.mark.filterwarnings(
@@ -179,6 +180,22 @@ class TestOnOneCluster:
             atol=1e-9,
         )
         assert_allclose(remote.theta_cov_, local.theta_cov_, rtol=1e-12)
+
+    def test_correlated_targets(self):
+        rng = np.random.default_rng(0)
+        places = rng.random((500, 2))
+        both = np.where(rng.random(places.shape) < 0.2, np.nan, np.sin(5 * places))
+        between = Coregion(variance=[1.0, 2.0], loadings=[0.5])
+        kernel = between * noisy_matern().k1 + 0.1 * between * noisy_matern().k2
+        local, remote = (
+            fixed(kernel, targets="correlated", n_neighbors=8, backend=name).fit(
+                places, both
+            )
+            for name in ("threads", "dask")
+        )
+        assert_allclose(remote.predict_missing(), local.predict_missing(), rtol=1e-9)
+        lazy = remote.predict(da.from_array(places[:9], chunks=(4, 2)))
+        assert_allclose(lazy.compute(), local.predict(places[:9]), rtol=1e-9)
 
     @pytest.mark.parametrize("n_inducing", [0, 40])
     def test_refinements_run_on_the_workers(self, n_inducing, monkeypatch):

@@ -14,7 +14,7 @@ from ..._solvers.interface import Evaluation
 from ..model import Model
 from .correlated import CorrelatedData
 from .fit import restacked
-from .sample import sample_of
+from .sample import large_sample
 
 _STEP = 1e-4  # in theta. Iterative solvers round too much for a smaller one.
 
@@ -53,7 +53,7 @@ def information(model: Model, backend: Backend) -> Floats:
     if not _n_noise(data):
         return model.fisher_information(backend)
     assert isinstance(data, CorrelatedData)
-    dataset, kernel = sample_of(data).plain_dataset(), data.parts.of_plain()
+    dataset, kernel = large_sample(data).plain_dataset(), data.parts.of_plain()
     build = dense_solver if model.approximation.is_exact else FirstSolvers()
     solver = build(dataset, kernel, model.n_neighbors)
     total = solver.evaluate(Parameters.of(kernel, dataset), True).information

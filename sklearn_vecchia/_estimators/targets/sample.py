@@ -20,13 +20,11 @@ from .correlated import CorrelatedData
 from .data import some_rows
 from .kernels import Coregionalisation
 
-_PRECISE_VALUES = (
-    1024  # which are cheap to solve exactly. Beyond, a fit stops within a unit.
-)
+_PRECISE_VALUES = 1024  # which are cheap to solve exactly; more are fitted to a unit
 # On ten times as many real values, a second field doubled the time, and predicted no better.
 _FEW_VALUES = 2**14
-# The shape of the noise stays as the larger sample has it. With p entries in its matrix, that
-# loses about p / 250 units of log-likelihood per 1,000 values.
+# The shape of the noise stays as the larger sample has it. With p entries in its matrix,
+# that loses about p / 250 units of log-likelihood per 1,000 values.
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**12, 2**17
 _PATCH_SIZE = 100
 # In log-likelihood per value: four times what the default tolerance may lose, since the two
@@ -51,7 +49,12 @@ def estimated_plainly(
     return CorrelatedData.of(data, parts.for_users())
 
 
-def sample_of(data: CorrelatedData, most: int = _LARGE_SAMPLE) -> CorrelatedData:
+def large_sample(data: CorrelatedData) -> CorrelatedData:
+    """Return the rows from which the noise between targets is estimated."""
+    return _sample(data, _LARGE_SAMPLE)
+
+
+def _sample(data: CorrelatedData, most: int) -> CorrelatedData:
     """Choose rows with about this many values. A scarce target has as many as any other."""
     if np.count_nonzero(data.is_present) <= most:
         return data
@@ -88,9 +91,9 @@ def _from_all(
 
 def _from_samples(data: CorrelatedData, settings: Settings) -> Coregionalisation:
     first = _estimated(
-        sample_of(data, _SMALL_SAMPLE), data.parts, settings, is_blind=True
+        _sample(data, _SMALL_SAMPLE), data.parts, settings, is_blind=True
     )
-    sample = sample_of(replace(data, parts=first.parts))
+    sample = large_sample(replace(data, parts=first.parts))
     second = _estimated(sample, first.parts, settings, is_blind=False)
     if first.is_smooth:  # of which nearest neighbours see little but the noise
         return replace(first.parts, noise=second.parts.noise)
