@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from ._backends import THREADS, collect, spans
-from ._compiled.jit import Floats
+from ._compiled.jit import Flags, Floats
 from ._estimators.base import BaseVecchia
 from ._estimators.wrappers import Unwrapped, refuse_transformed_target
 from ._input.arrays import read_targets
@@ -26,6 +26,7 @@ class HeldOut(NamedTuple):
     estimator: BaseVecchia
     predictive: Distribution
     y: Floats
+    is_present: Flags  # (n_rows, n_targets)
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any) -> Self | None:
@@ -40,17 +41,19 @@ class HeldOut(NamedTuple):
         if not isinstance(regressor, BaseVecchia) or regressor._predicts_normals:
             return None
         predictive = regressor._predictive(steps.transform(X))
-        responses = read_targets(y, len(predictive) // predictive.n_targets)
+        responses, is_present = with_stand_ins(
+            y, len(predictive) // predictive.n_targets
+        )
         if responses.size != len(predictive):
             raise ValueError(
                 f"y has {responses[0].size} target(s), but the estimator predicts "
                 f"{predictive.n_targets}."
             )
         predictive.check(responses.ravel())
-        return cls(regressor, predictive, responses.ravel())
+        return cls(regressor, predictive, responses.ravel(), is_present)
 
     def scores(self, score: Callable[[Distribution, Floats], Floats]) -> Floats:
-        """Average each row's scores over its targets. Rows are the result's last axis."""
+        """Score every entry. Rows and targets are the result's last axes."""
 
         def score_span(span: slice) -> Floats:
             return score(self.predictive[span], self.y[span])
@@ -58,8 +61,16 @@ class HeldOut(NamedTuple):
         with self.estimator._fields()[0]._running():
             parts = collect(THREADS, score_span, spans(len(self.y), ENTRIES_PER_CHUNK))
         scores = np.concatenate(parts, axis=-1)
-        by_target = scores.reshape(*scores.shape[:-1], -1, self.predictive.n_targets)
-        return by_target.mean(axis=-1)
+        return scores.reshape(*scores.shape[:-1], *self.is_present.shape)
+
+
+def with_stand_ins(y: Any, n_rows: int) -> tuple[Floats, Flags]:
+    """Read targets, with a 1 for each that is missing. Flag the others, in a table."""
+    targets = read_targets(y, n_rows, may_be_missing=True)
+    is_present = ~np.isnan(targets)
+    if not is_present.any():
+        raise ValueError("y has no values, so there is nothing to score.")
+    return np.where(is_present, targets, 1.0), is_present.reshape(n_rows, -1)
 
 
 def mean_and_std(estimator: Any, X: Any) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 The functions take a mean and a standard deviation as those of a normal distribution. For
 counts, amounts and transformed targets use `get_scorer`, which asks the estimator for the
 real distribution.
+All pass over the NaN entries of a two-dimensional `y_true`, which are missing values.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from ._input.arrays import read_errors, read_per_row
 from ._model import normal_scores
 from ._model.predictive import Distribution
 from ._sklearn import AcceptsSampleWeight, Interval, StrOptions, validate_params
-from ._validation import HeldOut, mean_and_std, refuse_labels
+from ._validation import HeldOut, mean_and_std, refuse_labels, with_stand_ins
 
 __all__ = [
     "crps",
@@ -224,25 +225,32 @@ class _Scorer(AcceptsSampleWeight):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
     ) -> float:
-        scores = self._row_scores(estimator, X, y)
-        if sample_weight is None:
-            return float(np.mean(scores))
-        weights = read_per_row(sample_weight, len(scores), "sample_weight")
+        scores, is_present = self._scores(estimator, X, y)
+        weights = is_present.astype(float)
+        if sample_weight is not None:
+            weights *= read_per_row(sample_weight, len(scores), "sample_weight")[
+                :, None
+            ]
         if not weights.any():
             raise ValueError(
                 "sample_weight is zero on every row, so there is nothing to score."
             )
-        return float(np.average(scores, weights=np.broadcast_to(weights, len(scores))))
+        return float(np.average(scores[is_present], weights=weights[is_present]))
 
-    def _row_scores(self, estimator: Any, X: ArrayLike, y: ArrayLike) -> Floats:
+    def _scores(
+        self, estimator: Any, X: ArrayLike, y: ArrayLike
+    ) -> tuple[Floats, Flags]:
+        """Score each row's targets, and flag those that are not missing."""
         if (held_out := HeldOut.of(estimator, X, y)) is not None:
             score = _RESPONSE_SCORES[self.name]
-            return held_out.scores(
+            scores = held_out.scores(
                 lambda predictive, responses: score(predictive, responses, self.level)
             )
+            return scores, held_out.is_present
         mean, std = mean_and_std(estimator, X)
-        scores = _SCORES[self.name](*read_errors(y, mean, std), self.level)
-        return scores.reshape(len(mean), -1).mean(axis=1)
+        targets, is_present = with_stand_ins(y, len(mean))
+        flat = _SCORES[self.name](*read_errors(targets, mean, std), self.level)
+        return flat.astype(float).reshape(is_present.shape), is_present
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing should pass weights to this scorer.

@@ -79,17 +79,25 @@ def read_per_row(values: Any, n_rows: int, name: str, like: str = "y") -> Floats
 
 
 def read_errors(y_true: Any, y_mean: Any, y_std: Any) -> tuple[Floats, Floats]:
-    """Read predictions, and return their errors and standard deviations, flat."""
+    """Read predictions, and return their errors and standard deviations, flat.
+
+    Missing targets are left out.
+    """
     named = {"y_true": y_true, "y_mean": y_mean, "y_std": y_std}
     arrays = [
-        np.atleast_1d(_read_floats(values, name)) for name, values in named.items()
+        np.atleast_1d(_read_floats(values, name, may_be_missing=True))
+        for name, values in named.items()
     ]
     if len({(len(array), array.size) for array in arrays}) > 1 or not arrays[0].size:
         shapes = ", ".join(str(array.shape) for array in arrays)
         raise ValueError(
             f"y_true, y_mean and y_std must have one non-empty shape, got {shapes}."
         )
-    observed, mean, std = (array.ravel() for array in arrays)
+    if not (is_present := ~np.isnan(arrays[0].ravel())).any():
+        raise ValueError("y_true has no values, so there is nothing to score.")
+    observed, mean, std = (array.ravel()[is_present] for array in arrays)
+    check_magnitude(mean, "y_mean")
+    check_magnitude(std, "y_std")
     if std.min() < 0:
         raise ValueError(f"y_std must be non-negative, but holds {std.min():g}.")
     return observed - mean, std

@@ -119,7 +119,7 @@ def warn_of_unlike_scales(
             f"Targets {widest!r} and {narrowest!r} have "
             f"the standard deviations {spreads.max():.3g} and {spreads.min():.3g}, but "
             "share one kernel, so the smaller will get far too wide intervals. Set "
-            "normalize_y=True, or fit them separately."
+            "normalize_y=True or targets='correlated', or fit them separately."
         )
 
 

@@ -208,7 +208,9 @@ class CalibrationDisplay(StoredByPublicName):
                 responses, _LEVELS[:, None]
             )
         )
-        return cls(_LEVELS.copy(), inside.mean(axis=1), name).plot(ax)
+        return cls(
+            _LEVELS.copy(), inside[:, held_out.is_present].mean(axis=1), name
+        ).plot(ax)
 
     @classmethod
     def from_predictions(

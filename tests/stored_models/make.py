@@ -30,6 +30,7 @@ from sklearn_vecchia.kernels import (
     AnisotropicMatern,
     Categorical,
     Columns,
+    Coregion,
     Gneiting,
     Matern,
     NonstationaryMatern,
@@ -125,6 +126,26 @@ def transformed():
     return gp.fit(X, amounts - [0, 1])
 
 
+def of_several_targets():
+    """Yield models whose targets are stacked, and one of fractions."""
+    rng = np.random.default_rng(0)
+    X = rng.random((400, 2))
+    Y = np.sin(4 * X) @ [[1.0, 5.0], [0.5, -4.0]] + rng.normal(0, 0.2, X.shape)
+    gaps = np.where(rng.random(Y.shape) < 0.2, np.nan, Y)
+    between = Coregion(variance=[1.0, 20.0], loadings=[0.3])
+    kernel = between * Matern(0.5) + 0.01 * between * WhiteKernel()
+    yield (
+        "correlated",
+        VecchiaGaussianProcessRegressor(
+            kernel, targets="correlated", optimizer=None, n_neighbors=10, n_inducing=16
+        ).fit(X, gaps),
+    )
+    gp = VecchiaGaussianProcessRegressor(mean="linear", normalize_y=True)
+    yield "missing", gp.fit(X[:60], gaps[:60])
+    gp = VecchiaGeneralizedRegressor(likelihood="beta")
+    yield "beta", gp.fit(X[:60], 1 / (1 + np.exp(-Y[:60, 0])))
+
+
 def main():
     rng = np.random.default_rng(0)
     X = rng.random((60, 4))
@@ -193,6 +214,7 @@ def main():
     assert others["factorised"]._model.approximation.is_factorised
 
     others["transformed"] = transformed()
+    others |= of_several_targets()
 
     models = {f"{name}.pickle": gp for name, gp in others.items()}
     models |= {"elaborate.joblib": elaborate, "shared.skops": elaborate}

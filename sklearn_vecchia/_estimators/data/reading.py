@@ -32,6 +32,15 @@ _MOST_LEVELS = {Use.COVARIATE: 12, Use.SEARCHED: 2, Use.GROUP: np.inf}
 
 def read_training_table(estimator: Any, X: Any) -> Table:
     """Read the `X` of `fit`, and record its columns on the estimator."""
+    if (
+        binding.has_targets(estimator.kernel)
+        and getattr(estimator, "targets", "") != "correlated"
+    ):
+        raise ValueError(
+            "A Coregion outside Columns is between the targets, so it needs a regressor "
+            "with targets='correlated'. For the levels of a column, use "
+            "Columns(Coregion(), column)."
+        )
     table = read_by_use(estimator, X)
     record_columns(estimator, table.names, len(table.kinds))
     return table

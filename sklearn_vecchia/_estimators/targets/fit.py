@@ -32,12 +32,6 @@ def fit_targets(
 ) -> tuple[Model, list[Stage]]:
     """Do as `fit_model`, for targets that may be correlated or missing."""
     is_correlated = estimator.targets == "correlated"
-    if has_targets(estimator.kernel) and not is_correlated:
-        raise ValueError(
-            "A Coregion outside Columns is between the targets, so it needs "
-            "targets='correlated'. For the levels of a column, use "
-            "Columns(Coregion(), column)."
-        )
     if not (is_correlated or np.isnan(data.y).any()):
         return fit_model(estimator, data, watcher)
 
