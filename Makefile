@@ -15,7 +15,7 @@ AVX2 = NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+pop
 .PHONY: demo test test-checked test-generic test-oldest test-install lint doc \
 	bench bench-defaults bench-avx2 bench-scaling bench-accuracy bench-cluster bench-compatibility \
 	bench-tables bench-optima bench-laplace bench-inference bench-covariances bench-workflow \
-	bench-skewed paper clean
+	bench-skewed bench-targets paper clean
 .PRECIOUS: $(VENV)/with-%
 
 $(BIN)/python:
@@ -92,6 +92,9 @@ bench-workflow: $(VENV)/with-bench
 
 bench-skewed: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.skewed $(ARGS)
+
+bench-targets: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.targets $(ARGS)
 
 bench-optima: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima $(ARGS)
