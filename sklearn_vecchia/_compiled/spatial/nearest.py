@@ -146,6 +146,13 @@ def find_nearest(
     guess = math.inf
     for query in range(len(queries)):
         count = 0
+        if query and guess < math.inf:
+            # In a gap, the triangle inequality bounds the radius more tightly.
+            step = 0.0
+            for dimension in range(queries.shape[1]):
+                step += (queries[query, dimension] - queries[query - 1, dimension]) ** 2
+            bound = math.sqrt(distances[query - 1, n_wanted - 1]) + math.sqrt(step)
+            guess = min(guess, bound * bound)
         for radius in (guess, guess * margin * margin, math.inf):
             count = _search(
                 tree, queries[query], limits[query], radius, n_wanted, candidates, stack
