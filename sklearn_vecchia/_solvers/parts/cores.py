@@ -60,8 +60,8 @@ class Whitened(NamedTuple):
         return self._replace(at_nodes=self.at_nodes[:0]).combined(coefficients)
 
     def column(self, coefficients: Floats) -> "Whitened":
-        """Do as `combined` with a vector. Unpadded, it takes a quarter of the room."""
-        padded = (combinations(block, coefficients[:, None]) for block in self)
+        """Do as `combined` with a vector, spoiling these. The result has no padding."""
+        padded = self.combined(coefficients[:, None], may_spoil=True)
         return Whitened(*(block[:, :1].copy() for block in padded))
 
 
