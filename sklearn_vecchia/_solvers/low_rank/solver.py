@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._algebra.dense import Cholesky, product, widened
-from ..._backends import Backend
+from ..._backends import THREADS, Backend, collect
 from ..._compiled.algebra.blocks import FAILED, Observations
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.cross import cross_covariance
@@ -327,13 +327,20 @@ class LowRankSolver:
         changes = _Changes(
             np.empty(by_row), np.empty(by_row), np.empty((count, rank, rank))
         )
-        for slot, step in enumerate(_STEP * np.eye(count)):
+
+        @np.errstate(
+            all="ignore"
+        )  # as in `_guarded`, which other threads do not inherit
+        def fill(slot: int) -> None:
+            step = _STEP * np.eye(count)[slot]
             for change, after, before in zip(
                 changes, parts(step), parts(-step), strict=True
             ):
                 change[slot] = (after - before) / (2 * _STEP)
             half = inducing.root.whiten(widened(changes.inducing[slot]))[:, :rank]
             changes.inducing[slot] = inducing.root.whiten(widened(half.T))[:, :rank]
+
+        collect(THREADS, fill, range(count))
         return changes
 
 
