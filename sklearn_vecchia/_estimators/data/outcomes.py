@@ -167,7 +167,7 @@ class OutcomeData(TrainingData):
 def _sorted_rows(table: Floats) -> Integers:
     """Do as `np.lexsort`. Most rows differ in X's last column, which spares the others."""
     rows = np.argsort(table[:, -2])
-    if not np.diff(table[rows, -2]).all():
+    if not (np.diff(table[rows, -2]) > 0).all():
         return np.lexsort(table.T)
     return rows[np.argsort(table[rows, -1], kind="stable")]
 
