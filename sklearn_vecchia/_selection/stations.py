@@ -31,6 +31,7 @@ from .._structure.repeats import distinct_rows
 _VISITS = 5  # rows at a typical place, from which on it is a station
 _FEWEST_STATIONS = 10
 _SHARED_VALUES = 2  # stations to a value of a coordinate, at most: rounding makes a few
+_UNEVENNESS = 0.05  # of a grid's step, which allows for rounded coordinates
 # A patch has twice the usual neighbours in stations, and ten rows of each.
 _N_PATCHES, _PATCH_STATIONS, _PATCH_ROWS = 8, 64, 640
 _JITTER = 1e-10  # of the variance, for rows that have no noise
@@ -46,7 +47,41 @@ def station_columns(coordinates: Floats, numbers: list[int]) -> list[int]:
         n_pairs = len(distinct_rows(coordinates[:, [first, second]])[0])
         if n_pairs <= _SHARED_VALUES * min(counts[first], counts[second]):
             return [first, second]
+    return _grid_columns(coordinates, {k: n for k, n in counts.items() if n <= most})
+
+
+def _grid_columns(coordinates: Floats, counts: dict[int, int]) -> list[int]:
+    """Find the axes of a regular grid whose nodes have at most one row at each time.
+
+    `counts` has the number of values of each column that recurs. Time can be evenly spaced
+    too, so the axes are the two columns that are most alike: in step, and then in count.
+    """
+    steps = {k: _even_step(coordinates[:, k]) for k in counts}
+    axes = [k for k in counts if steps[k]]
+
+    def unlikeness(pair: tuple[int, int]) -> tuple[float, int]:
+        first, second = pair
+        by_step = round(abs(np.log(steps[first] / steps[second])), 1)
+        return by_step, abs(counts[first] - counts[second])
+
+    for pair in sorted(combinations(axes, 2), key=unlikeness):
+        n_nodes = len(distinct_rows(coordinates[:, pair])[0])
+        if not _FEWEST_STATIONS <= n_nodes <= len(coordinates) / _VISITS:
+            continue
+        for time in counts.keys() - pair:
+            if len(distinct_rows(coordinates[:, [*pair, time]])[0]) == len(coordinates):
+                return list(pair)
     return []
+
+
+def _even_step(column: Floats) -> float:
+    """Return the step of which all gaps between values are multiples, or else 0."""
+    gaps = np.diff(np.unique(column))
+    if len(gaps) < 2:
+        return 0.0
+    multiples = gaps / gaps.min()
+    is_even = np.abs(multiples - multiples.round()).max() < _UNEVENNESS
+    return float(gaps.min()) if is_even else 0.0
 
 
 class _Patch(NamedTuple):
