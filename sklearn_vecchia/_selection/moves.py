@@ -30,6 +30,9 @@ _NEGLIGIBLE = 1e-6  # of a latent variance: the size of the solvers' nugget
 # A wider one need only not spoil them, as a term that imitates the noise does. The last
 # changes are local, and no later trial needs their refined value.
 _LOCAL, _WIDE, _NEVER = 0.5, -0.5, np.inf
+# A term on some columns draws the neighbours to itself, and so can lose and yet be right.
+# Simulated effects of stations that were worth keeping lost up to 8.
+_PARTIAL = -20.0
 
 
 class Move(NamedTuple):
@@ -39,6 +42,7 @@ class Move(NamedTuple):
     apply: Callable[[Terms], Terms]
     is_blind: bool = False  # its start is a mere guess, and others must be tried
     hurdle: float = -np.inf  # the unrefined gain that earns a refinement
+    has_optima: bool = False  # if its own start gains, others may gain more
 
 
 def _added(terms: Terms, term: sk.Kernel) -> Terms:
@@ -66,6 +70,11 @@ class Repertoire:
     @property
     def numbers(self) -> list[int]:
         return [k for k in range(self.dataset.n_columns) if k not in self.groups]
+
+    @property
+    def is_series(self) -> bool:
+        """Whether Gaussian rows lie along one axis, so that no scale moves neighbours."""
+        return len(self.numbers) == 1 and not self.is_latent
 
     def base(self) -> sk.Kernel:
         """Give the default kernel on the numeric columns, if there are any."""
@@ -96,15 +105,22 @@ class Repertoire:
             yield Move("white noise", self._with_white_noise, is_blind)
         is_map = bool(self.places) and numbers == sorted(self.places)
         # A latent field's unrefined estimate may have had only one step.
-        local, wide = (-np.inf, -np.inf) if self.is_latent else (_LOCAL, _WIDE)
+        hurdles = [-np.inf] * 3 if self.is_latent else [_LOCAL, _WIDE, _PARTIAL]
+        local, wide, of_part = hurdles
         if is_map:
             yield Move("rotation", self._rotated, hurdle=local)
         for columns in (self.places, self.times[:1]):
             if columns and len(columns) < len(numbers):
                 name = f"a term for {' and '.join(names[k] for k in columns)}"
-                yield Move(name, partial(self._with_own_term, columns))
+                yield Move(name, partial(self._with_own_term, columns), hurdle=of_part)
         if 0 < len(numbers) <= _FEW_COLUMNS:
-            yield Move("a second scale", self._with_second_scale, hurdle=wide)
+            # Either term can take the short scale, and only one has a free smoothness.
+            yield Move(
+                "a second scale",
+                self._with_second_scale,
+                hurdle=wide,
+                has_optima=not self.is_latent,
+            )
         if self.is_latent:  # which has too little evidence for parameters that vary
             return
         if where := self.places or self.times[:1]:

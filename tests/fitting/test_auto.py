@@ -143,6 +143,15 @@ def test_stations_are_found_in_any_columns_but_not_in_a_design(rng):
     assert station_columns(rng.random(X.shape), [0, 1, 2]) == []
 
 
+@pytest.mark.parametrize("step", [0.25, 1.0])
+def test_stations_are_found_on_a_regular_grid(rng, step):
+    axes = np.arange(20.0), step * np.arange(7), 40 + step * np.arange(6)
+    X = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    X = X[rng.random(len(X)) < 0.8]
+    assert station_columns(X, [0, 1, 2]) == [1, 2]
+    assert station_columns(np.c_[rng.random(len(X)), X[:, 1:]], [0, 1, 2]) == []
+
+
 @pytest.mark.parametrize(
     ("factor", "is_named", "expected"),
     [(1.0, True, True), (1.5, True, False), (1.5, False, False)],
@@ -162,26 +171,55 @@ def test_a_gain_is_refused_if_it_harms_unseen_stations(
     assert ("loss at unseen stations +" in gp.summary()) is not expected
 
 
+def stage(kernel, value, is_refined=True):
+    return SimpleNamespace(
+        kernel=kernel,
+        evaluation=SimpleNamespace(value=value),
+        unrefined_value=value if is_refined else -np.inf,
+    )
+
+
 @pytest.mark.parametrize(("blind_value", "gain"), [(-80.0, 200.0), (-0.5, -0.5)])
 def test_a_larger_model_that_ends_far_lower_is_climbed_from_its_own_start(
     blind_value, gain
 ):
-    def stage(kernel, value):
-        return SimpleNamespace(
-            kernel=kernel,
-            evaluation=SimpleNamespace(value=value),
-            unrefined_value=value,
-        )
-
     move = Move("more", lambda terms: [Matern(), *terms], is_blind=True)
     _, (trial,) = select_kernel(
-        SimpleNamespace(moves=lambda: [move]),
+        SimpleNamespace(moves=lambda: [move], is_series=False),
         stage(noisy_matern(), 0.0),
         1000,
         lambda kernel, is_blind, _: stage(kernel, blind_value if is_blind else 200.0),
         None,
     )
     assert trial.gain == gain
+
+
+@pytest.mark.parametrize(
+    ("is_series", "own", "blind", "gain", "expected"),
+    [
+        (False, 50.0, 80.0, 80.0, ["own", "blind", "refined"]),
+        (False, 50.0, 20.0, 50.0, ["own", "blind", "refined"]),
+        (False, 0.1, 80.0, 0.1, ["own", "refined"]),
+        (False, -50.0, 80.0, -50.0, ["own"]),
+        (True, 50.0, 80.0, 80.0, ["own", "blind"]),
+        (True, 3.0, 3.5, 3.5, ["own", "blind", "refined"]),
+    ],
+)
+def test_more_starts_and_a_refinement_are_spent_only_where_they_can_matter(
+    is_series, own, blind, gain, expected
+):
+    fits = []
+
+    def fit(kernel, is_blind, least):
+        fits.append("refined" if least < np.inf else "blind" if is_blind else "own")
+        if is_blind:
+            kernel = kernel.clone_with_theta(np.ones(kernel.n_dims))
+        return stage(kernel, blind if kernel.theta[0] else own, least < np.inf)
+
+    move = Move("more", lambda terms: [Matern(), *terms], hurdle=-1, has_optima=True)
+    repertoire = SimpleNamespace(moves=lambda: [move], is_series=is_series)
+    _, (trial,) = select_kernel(repertoire, stage(noisy_matern(), 0.0), 1000, fit, None)
+    assert (trial.gain, fits) == (gain, expected)
 
 
 def test_a_hopeless_trial_is_not_refined():
