@@ -15,6 +15,7 @@ from .._algebra.narrow import combinations
 from .._compiled.algebra.blocks import FAILED
 from .._compiled.algebra.likelihood import NUGGET
 from .._compiled.jit import Floats
+from .._compiled.vectors.emitter import QUAD_LANES
 from .._covariance.lowering import LoweredKernel
 from .._model.dataset import Dataset
 from .interface import Evaluation
@@ -111,12 +112,17 @@ def contrasts(dataset: Dataset, mean: MeanEstimate, values: Floats) -> Floats:
 
     They are the residuals and, for REML, the design scaled by the coefficients' errors.
     """
-    n_targets = mean.weights.shape[1]
-    coefficients = np.vstack([-mean.weights, np.eye(n_targets)])
+    n_terms, n_targets = mean.weights.shape
+    of_design = -mean.weights
     if dataset.is_restricted:
-        scaled = np.pad(np.sqrt(n_targets) * mean.root(), [(0, n_targets), (0, 0)])
-        coefficients = np.hstack([coefficients, scaled])
-    return combinations(values, coefficients)
+        of_design = np.hstack([of_design, np.sqrt(n_targets) * mean.root()])
+    if n_targets <= QUAD_LANES:
+        of_targets = np.eye(n_targets, of_design.shape[1])
+        return combinations(values, np.vstack([of_design, of_targets]))
+    # A product with the identity would cost the square of the number of targets.
+    columns = combinations(values, of_design)
+    columns[:, :n_targets] += values[:, n_terms : n_terms + n_targets]
+    return columns
 
 
 def _profile(
