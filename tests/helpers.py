@@ -1,14 +1,16 @@
 """Data, shorthand, and slow but plain references that share no code with the package."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import textwrap
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import sklearn
 from scipy import stats
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
@@ -138,24 +140,27 @@ def implied_covariance(gp, kernel=None):
 
 def profile(covariance, design, y, restricted=False):
     """Return the profile log-likelihood, the coefficients and their covariance."""
-    precision = np.linalg.inv(covariance)
-    coef_cov = np.linalg.inv(design.T @ precision @ design)
-    coef = coef_cov @ design.T @ precision @ y
+    return _profile(cho_factor(covariance), design, y, restricted)
+
+
+def _profile(factor, design, y, restricted=False):
+    solved = cho_solve(factor, design)
+    coef_cov = np.linalg.inv(design.T @ solved)
+    coef = coef_cov @ solved.T @ y
     residual = y - design @ coef
-    total = (
-        np.linalg.slogdet(2 * np.pi * covariance)[1] + residual @ precision @ residual
-    )
+    log_determinant = np.log(2 * np.pi * factor[0].diagonal() ** 2).sum()
+    total = log_determinant + residual @ cho_solve(factor, residual)
     if restricted:
         total -= np.linalg.slogdet(2 * np.pi * coef_cov)[1]
     return -total / 2, coef, coef_cov
 
 
 def universal_kriging(kernel, X, y, queries, design, query_design, noise=1e-10):
-    covariance = kernel(X) + noise * np.eye(len(X))
-    _, coef, coef_cov = profile(covariance, design, y)
-    weights = np.linalg.solve(covariance, kernel(X, queries)).T
+    factor, cross = cho_factor(kernel(X) + noise * np.eye(len(X))), kernel(X, queries)
+    _, coef, coef_cov = _profile(factor, design, y)
+    weights = cho_solve(factor, cross).T
     leftover = query_design - weights @ design
-    conditional = kernel(queries) - weights @ kernel(X, queries)
+    conditional = kernel(queries) - weights @ cross
     return weights @ y + leftover @ coef, conditional + leftover @ coef_cov @ leftover.T
 
 
@@ -199,17 +204,29 @@ LOOPBACK = {
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     "silence_logs": 50,
 }
+_WORKERS_IMPORTS = ["distributed", "dask.array", "pytest", "tests.warm_start"]
 
 
 @contextmanager
-def running_cluster(n_workers):
-    from distributed import Client, LocalCluster
+def running_cluster(n_workers, is_fresh=False):
+    """Fork the workers from a process that has done their imports, which take seconds.
 
-    with (
-        LocalCluster(n_workers=n_workers, threads_per_worker=1, **LOOPBACK) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
+    If it `is_fresh`, they are new processes, as a user's are.
+    """
+    import dask
+    from distributed import Client, LocalCluster
+    from distributed.utils import get_mp_context
+
+    can_fork = "forkserver" in multiprocessing.get_all_start_methods()
+    method = "forkserver" if can_fork and not is_fresh else "spawn"
+    with ExitStack() as stack:
+        stack.enter_context(
+            dask.config.set({"distributed.worker.multiprocessing-method": method})
+        )
+        if method == "forkserver":
+            get_mp_context().set_forkserver_preload(_WORKERS_IMPORTS)
+        cluster = LocalCluster(n_workers=n_workers, threads_per_worker=1, **LOOPBACK)
+        yield stack.enter_context(Client(stack.enter_context(cluster)))
 
 
 def assert_diagram_shows_the_fit(gp):

@@ -38,7 +38,7 @@ def test_a_local_cluster_does_not_take_the_callers_threads(own, expected, monkey
         from helpers import running_cluster
         from sklearn_vecchia._backends import settings
         settings._cpu_count = lambda _: 8
-        with running_cluster(1):
+        with running_cluster(1, is_fresh=True):
             print(os.environ["OMP_NUM_THREADS"])
         for n_jobs in (-1, 2):
             with settings.running_with(n_jobs, 0):

@@ -74,7 +74,7 @@ def eventually(condition):
 
 @pytest.mark.parametrize("n_workers", [1, 2, 3])
 def test_results_equal_those_of_threads(n_workers, on_threads):
-    with running_cluster(n_workers):
+    with running_cluster(n_workers, is_fresh=n_workers == 1):
         assert_allclose(
             results(model(backend="dask").fit(X, Y)),
             results(on_threads),
@@ -316,7 +316,8 @@ class TestOnOneCluster:
             search = GridSearchCV(
                 Vecchia(noisy_matern(), backend=backend),
                 {"n_neighbors": [5, 10]},
-                cv=3,
+                cv=2,  # which makes twice as many fits as the cluster has threads
+                refit=False,
                 error_score="raise",
             )
             return search.fit(X[:1500], Y[:1500]).cv_results_["mean_test_score"]

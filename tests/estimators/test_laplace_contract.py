@@ -9,7 +9,7 @@ from helpers import Classifier, Generalized, running_cluster, simulated
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special, stats
+from scipy import integrate, special
 from sklearn.base import clone
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.gaussian_process.kernels import ConstantKernel as C
@@ -59,12 +59,12 @@ def test_the_classifier_can_be_calibrated():
 def test_probabilities_integrate_over_the_field(mean, std):
     def moment(power):
         return integrate.quad(
-            lambda z: special.expit(mean + std * z) ** power * stats.norm.pdf(z),
+            lambda z: special.expit(mean + std * z) ** power * np.exp(-z * z / 2),
             -9,
             9,
             points=[np.clip(-mean / std, -8, 8)],
             epsabs=1e-12,
-        )[0]
+        )[0] / np.sqrt(2 * np.pi)
 
     share, variance = LOGIT.moments(np.array([mean]), np.array([std**2]))
     assert_allclose(

@@ -63,9 +63,11 @@ def test_a_new_process_gives_identical_results(tmp_path):
         """,
         cwd=tmp_path,
     )
+    queries = X[:40] + 0.01
+    expected, expected_draws = results(gp, queries), gp.sample_y(queries, 3)
     for found, draws in joblib.load(tmp_path / "found"):
-        assert_array_equal(draws, gp.sample_y(X[:40] + 0.01, 3))
-        for name, value in results(gp, X[:40] + 0.01).items():
+        assert_array_equal(draws, expected_draws)
+        for name, value in expected.items():
             assert_array_equal(found[name], value, err_msg=name)
 
 

@@ -1,5 +1,7 @@
 """The optimisers, their starts, and what a fit reports."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import Vecchia, brute_neighbors, field, fixed, noisy_matern, waves
@@ -183,6 +185,11 @@ def test_structure_finer_than_the_pilots_spacing_is_found(rng):
     assert_allclose(gp.kernel_.theta, truth.theta, atol=0.1)
 
 
+@cache
+def fitted_to_waves(n):
+    return Vecchia().fit(*waves(n))
+
+
 @pytest.mark.parametrize(
     ("scale", "shift", "y_scale", "y_shift"),
     [
@@ -198,7 +205,7 @@ def test_structure_finer_than_the_pilots_spacing_is_found(rng):
 @pytest.mark.parametrize("n", [500, 5000])
 def test_the_default_kernel_ignores_units(n, scale, shift, y_scale, y_shift, rng):
     (X, y), queries = waves(n), rng.random((50, 2))
-    expected = Vecchia().fit(X, y).predict(queries, return_std=True)
+    expected = fitted_to_waves(n).predict(queries, return_std=True)
     gp = Vecchia().fit(X * scale + shift, y * y_scale + y_shift)
     mean, std = gp.predict(queries * scale + shift, return_std=True)
     assert_allclose([(mean - y_shift) / y_scale, std / y_scale], expected, atol=1e-5)
