@@ -31,6 +31,7 @@ from .._solvers.low_rank.passes import Rows, sample_of
 from .._solvers.low_rank.solver import LowRankSolver
 from .._spatial.search import build_tree, find_nearest
 from .._structure.approximation import Approximation
+from .._structure.steps import DEFAULT_STEPS
 from .choose import Refinement
 
 # With the first count, two passes take as long as a whole fit on the latent core.
@@ -70,7 +71,8 @@ def estimated_on_subset(fitter: Fitter, starts: list[Floats]) -> list[Floats]:
     by_neighbors = replace(
         fitter,
         dataset=dataset.subset(rows),
-        build=FirstSolvers(),
+        # Groups would save 0.06 s here, and add over a second to a first fit's compiling.
+        build=FirstSolvers(replace(DEFAULT_STEPS, grouping=None)),
         optimizer="fisher_scoring",
         watcher=Watcher(),
         rough_iterations=_SUBSET_ITERATIONS,
