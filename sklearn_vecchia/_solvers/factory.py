@@ -25,6 +25,7 @@ from .._structure.approximation import (
 )
 from .._structure.repeats import field_sites
 from .._structure.sample import Sample, scattered_and_dense
+from .._structure.small import WholeSample
 from .._structure.steps import DEFAULT_STEPS, Steps, Structure
 from .gaussian import GaussianSolver
 from .inference.laplace import LaplaceSolver
@@ -51,6 +52,7 @@ _WEIGHED_SHARE, _FEWEST_TO_WEIGH = 0.25, 1000
 
 # Up to these, a dense pass and a pass over all rows take a few milliseconds.
 _MOST_DENSE_PILOT_ROWS, _MOST_WHOLE_PILOT_ROWS = 256, 3000
+_MOST_TREELESS_ROWS = 512  # whose fit is dense, so that nothing else needs a tree
 # A pilot takes one row in so many, within bounds. Other responses say less per row.
 _GAUSSIAN_SAMPLE, _OTHER_SAMPLE = (12, 800, 2400), (25, 4000, 30_000)
 # The search can end thousands of units short of all rows' optimum. On 300,000 rows, that
@@ -267,6 +269,9 @@ class FirstSolvers:
         if n_rows <= _MOST_DENSE_PILOT_ROWS:
             dense = dense_solver(dataset)
             return Pilot(lambda _: dense, 1.0)
+        if n_rows <= _MOST_TREELESS_ROWS:
+            whole = WholeSample.of(dataset, metric, n_rows)
+            return Pilot(partial(solver_on_sample, whole, n_neighbors=count), 1.0)
         if n_rows <= _MOST_WHOLE_PILOT_ROWS:
             return Pilot(
                 lambda kernel: ResponseSolver.build(dataset, kernel, count), 1.0
