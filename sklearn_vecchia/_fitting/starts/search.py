@@ -37,6 +37,9 @@ _FAINT_NOISE = np.log(1e-2)
 _RESTORED_NOISE = np.log(3e-2)
 _SHORTER, _QUIETER = np.log(4), np.log(30)  # the changes of step 3
 _HOPELESS = 0.02  # loss per row, beyond which skipping step 3 saves 35% of them
+# Step 4 triples the time of a fit. With three inputs it gained a unit in one problem of 120,
+# and with four in one of 20.
+_FEWEST_TO_REDRAW = 4
 _ROWS_PER_INPUT = (2, 15)  # that leave many optima, and call for step 4
 # The budgets of step 4: rows times inputs over its starts, and squared rows over its sets.
 _REDRAWING_WORK, _SCREENING_WORK = 40_000, 2 * 10**7
@@ -176,7 +179,7 @@ class Search:
         """Try two starts a round, until some rounds in a row gain nothing."""
         n_scales = len(self._scales)
         fewest, most = _ROWS_PER_INPUT
-        if n_scales < _MANY_SCALES or not fewest <= self.n_rows / n_scales <= most:
+        if n_scales < _FEWEST_TO_REDRAW or not fewest <= self.n_rows / n_scales <= most:
             return best
         generator = np.random.default_rng(0)  # fixed, so that fits are reproducible
         n_rounds = min(_MOST_ROUNDS, _REDRAWING_WORK // (2 * self.n_rows * n_scales))
