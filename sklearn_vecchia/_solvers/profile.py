@@ -7,6 +7,7 @@ With the Gram matrix A = X' Cov^-1 X, each target has beta = A^-1 X' Cov^-1 y, a
 REML adds log det A - p log(2 pi). See "The mean, and REML" in doc/mathematics.md.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from .._covariance.lowering import LoweredKernel
 from .._model.dataset import Dataset
 from .interface import Evaluation
 from .posterior import MeanEstimate
+
+_TINY = np.finfo(float).tiny
 
 
 def profile(
@@ -151,14 +154,17 @@ def _profile(
             log_det_gram + dataset.log_volume - n_terms * np.log(2 * np.pi)
         )
         log_determinant[1:] += (gram[1:] * weights_cov).sum(axis=(1, 2))
-    value, *changes = -0.5 * (n_targets * log_determinant + quadratic)
-    if not np.isfinite([value, *changes]).all():
+    totals = -0.5 * (
+        n_targets * log_determinant + quadratic
+    )  # the value, and its changes
+    if not np.isfinite(totals).all():
         return Evaluation.failure(len(jacobian))
 
-    information += np.tril(information, -1).T
+    ranks = np.arange(len(information))
+    information = np.where(ranks[:, None] >= ranks, information, information.T)
     return Evaluation(
-        value=float(value),
-        gradient=jacobian @ changes,
+        value=float(totals[0]),
+        gradient=jacobian @ totals[1:],
         information=n_targets * jacobian @ information @ jacobian.T,
         jitter=jitter,
         mean=MeanEstimate(weights, weights_cov),
@@ -191,7 +197,9 @@ def _add_scatter(
 
 def invert_gram(gram: Floats) -> tuple[Floats, float]:
     """Return the inverse and the log-determinant, flooring what rounding has erased."""
-    scales = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
+    if len(gram) == 1 and gram.item() > _TINY:  # a constant mean, at every pass
+        return 1 / gram, math.log(gram.item())
+    scales = np.sqrt(np.maximum(gram.diagonal(), _TINY))
     eigenvalues, vectors = np.linalg.eigh(gram / scales / scales[:, None])
     eigenvalues = np.maximum(eigenvalues, np.finfo(float).eps)
     root = vectors / np.sqrt(eigenvalues) / scales[:, None]

@@ -29,8 +29,8 @@ def bfgs_update(curvature: Floats, step: Floats, fall: Floats) -> Floats:
         share = (1 - _LEAST_RATIO) * expected / (expected - observed)
         fall = share * fall + (1 - share) * expected_fall
         observed = _LEAST_RATIO * expected
-    added = np.outer(fall, fall / observed)
-    return curvature + added - np.outer(expected_fall, expected_fall / expected)
+    added = fall[:, None] * (fall / observed)
+    return curvature + added - expected_fall[:, None] * (expected_fall / expected)
 
 
 @dataclass

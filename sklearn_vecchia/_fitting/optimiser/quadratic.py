@@ -9,7 +9,7 @@ This is the primal active-set method for a convex quadratic programme:
 
 import numpy as np
 
-from ..._compiled.jit import Floats
+from ..._compiled.jit import Floats, Integers
 
 ROUNDING_GAIN = 1e-12  # less than a log-likelihood can show in double precision
 _RIDGE = 1e-9  # the least eigenvalue at a unit diagonal, so that solves keep 7 digits
@@ -21,20 +21,25 @@ def best_step(
     gradient: Floats, curvature: Floats, lower: Floats, upper: Floats
 ) -> tuple[Floats, float]:
     """Return the step s and its gain. The curvature B may be singular."""
-    step = np.zeros_like(gradient)
+    step = np.zeros(len(gradient))
     diagonal = np.maximum(curvature.diagonal(), 0.0)
     # A parameter that cannot matter anywhere in the box stays where it is.
     width = upper - lower
-    free = np.flatnonzero((np.abs(gradient) + diagonal * width) * width > ROUNDING_GAIN)
+    (free,) = ((np.abs(gradient) + diagonal * width) * width > ROUNDING_GAIN).nonzero()
     if len(free):
         floors = _RIDGE * np.abs(gradient[free]) / width[free]
         scales = np.sqrt(np.maximum(diagonal[free], floors))
-        scaled = curvature[free][:, free] / scales / scales[:, None]
+        scaled = _block(curvature, free) / scales / scales[:, None]
         eigenvalues, vectors = np.linalg.eigh(scaled)
-        definite = vectors * np.maximum(eigenvalues, _RIDGE) @ vectors.T
+        if eigenvalues[0] < _RIDGE:
+            scaled = vectors * np.maximum(eigenvalues, _RIDGE) @ vectors.T
         box = lower[free] * scales, upper[free] * scales
-        step[free] = _by_active_set(gradient[free] / scales, definite, *box) / scales
+        step[free] = _by_active_set(gradient[free] / scales, scaled, *box) / scales
     return step, float(step @ (gradient - curvature @ step / 2))
+
+
+def _block(matrix: Floats, indices: Integers) -> Floats:
+    return matrix.take(indices, 0).take(indices, 1)
 
 
 def _by_active_set(
@@ -43,21 +48,25 @@ def _by_active_set(
     point, residual = np.zeros(len(gradient)), gradient
     is_held = np.where(gradient > 0, upper, lower) == 0
     for _ in range(_ROUNDS_PER_COORDINATE * len(point)):
-        free = np.flatnonzero(~is_held)
-        direction = np.linalg.solve(curvature[free][:, free], residual[free])
-        walls = np.where(direction > 0, upper[free], lower[free])
-        with np.errstate(all="ignore"):
-            shares = np.where(direction == 0, np.inf, (walls - point[free]) / direction)
-        share = shares.min(initial=1.0)
-        point[free] += share * direction
-        if share < 1:
-            hits = shares == share
-            point[free[hits]] = walls[hits]
-            is_held[free[hits]] = True
+        (free,) = (~is_held).nonzero()
+        direction = np.zeros(len(point))
+        direction[free] = np.linalg.solve(_block(curvature, free), residual[free])
+        walls = np.where(direction > 0, upper, lower)
+        (beyond,) = (np.abs(direction) > np.abs(walls - point)).nonzero()
+        if len(beyond):
+            shares = (walls - point)[beyond] / direction[beyond]
+            share = shares.min()
+            hits = beyond[shares == share]
+            point += share * direction
+            point[hits], is_held[hits] = walls[hits], True
+            residual = gradient - curvature @ point
+            continue
+        point += direction
+        if len(free) == len(point):
+            break
         residual = gradient - curvature @ point
-        if share == 1:
-            inwards = np.where(point >= upper, -residual, residual) * is_held
-            if inwards.max() <= _ROUNDING_GRADIENT * np.abs(gradient).max():
-                break
-            is_held[inwards.argmax()] = False
-    return np.clip(point, lower, upper)
+        inwards = np.where(point >= upper, -residual, residual) * is_held
+        if inwards.max() <= _ROUNDING_GRADIENT * np.abs(gradient).max():
+            break
+        is_held[inwards.argmax()] = False
+    return point.clip(lower, upper)

@@ -130,12 +130,16 @@ class Scoring:
         self, current: Evaluation, theta: Floats, space: Space, damping: float
     ) -> Floats:
         curvature = (1 + damping) * current.information
-        for thetas, gradients in self.secants:
-            changes = thetas - theta
-            if space.lengths(changes).max() <= _FARTHEST_SECANT:
-                start, end = space.step_to(changes)
-                at_start, at_end = space.gradient_at(changes, gradients)
-                curvature = bfgs_update(curvature, end - start, at_start - at_end)
+        if not self.secants:
+            return curvature
+        thetas, gradients = np.array(self.secants).swapaxes(0, 1)  # by secant, and end
+        changes = thetas - theta
+        is_near = space.lengths(changes).max(axis=(1, 2)) <= _FARTHEST_SECANT
+        ends = space.step_to(changes[is_near])
+        at_ends = space.gradient_at(changes[is_near], gradients[is_near])
+        steps, falls = ends[:, 1] - ends[:, 0], at_ends[:, 0] - at_ends[:, 1]
+        for step, fall in zip(steps, falls, strict=True):
+            curvature = bfgs_update(curvature, step, fall)
         return curvature
 
 

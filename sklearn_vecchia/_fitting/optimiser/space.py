@@ -1,6 +1,7 @@
 """The set of thetas, and coordinates in which the likelihood is nearly quadratic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -50,7 +51,7 @@ class Space:
         """Use logarithms where a parameter matters, since ridges are straight in them."""
         weakness = 1 / (1 + np.maximum(information.diagonal(), 0) / _WEAK_INFORMATION)
         weakness[self.is_noise] = 1.0
-        return replace(self, powers=self.powers * weakness)
+        return type(self)(self.bounds, self.powers * weakness, self.is_noise)
 
     def step_to(self, changes: Floats) -> Floats:
         """Return the step that changes theta by so much."""
@@ -79,16 +80,16 @@ class Space:
         return moved
 
     def clip(self, theta: Floats) -> Floats:
-        return np.clip(theta, *self.bounds.T)
+        return theta.clip(self.bounds[:, 0], self.bounds[:, 1])
 
     def lengths(self, changes: Floats) -> Floats:
         """Measure changes of theta as radii."""
         return np.abs(changes / self._reach)
 
-    @property
+    @cached_property
     def _nonzero_powers(self) -> Floats:
         return np.where(self.powers == 0, _LEAST_POWER, self.powers)
 
-    @property
+    @cached_property
     def _reach(self) -> Floats:
         return 1 + (_LINEAR_REACH - 1) * np.minimum(np.abs(self.powers), 1.0)
