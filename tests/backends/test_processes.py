@@ -170,14 +170,20 @@ def test_a_loky_worker_keeps_to_its_allotment():
         ]
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
-def test_concurrent_fits(backend):
+@pytest.fixture(scope="module")
+def sets_and_predictions():
     sets = [waves(3000, seed) for seed in range(4)]
+    return sets, [Vecchia().fit(X, y).predict(X[:50]) for X, y in sets]
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_concurrent_fits(backend, sets_and_predictions):
+    sets, predictions = sets_and_predictions
     fitted = joblib.Parallel(2, backend=backend)(
         joblib.delayed(Vecchia().fit)(*data) for data in sets
     )
-    for gp, (X, y) in zip(fitted, sets, strict=True):
-        assert_array_equal(gp.predict(X[:50]), Vecchia().fit(X, y).predict(X[:50]))
+    for gp, (X, _), expected in zip(fitted, sets, predictions, strict=True):
+        assert_array_equal(gp.predict(X[:50]), expected)
 
 
 def test_concurrent_predictions_on_a_fresh_model(rng):
@@ -284,10 +290,13 @@ def test_importing_compiles_nothing_and_needs_no_extra():
 
 @pytest.fixture
 def installed_copy(tmp_path):
+    """The package without numba's cache. Other bytecode saves a second per process."""
+
+    def caches(folder, _):
+        return ["__pycache__"] * ("_compiled" in Path(folder).parts)
+
     source = Path(sklearn_vecchia.__file__).parent
-    return shutil.copytree(
-        source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__")
-    )
+    return shutil.copytree(source, tmp_path / source.name, ignore=caches)
 
 
 @posix_only
