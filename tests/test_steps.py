@@ -2,20 +2,30 @@
 
 import numpy as np
 import pytest
-from helpers import brute_maxmin, brute_neighbors, fixed, grid, noisy_matern
+from helpers import (
+    Vecchia,
+    brute_maxmin,
+    brute_neighbors,
+    field,
+    fixed,
+    grid,
+    noisy_matern,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 from sklearn_vecchia._backends.settings import running_with
-from sklearn_vecchia._spatial import maxmin
+from sklearn_vecchia._covariance.geometry import Metric
+from sklearn_vecchia._spatial import maxmin, search
 from sklearn_vecchia._spatial.search import (
     build_tree,
     find_nearest,
     with_more_points,
     with_norms,
 )
+from sklearn_vecchia._structure.small import WholeSample
 from sklearn_vecchia.grouping import GreedyGrouping
 from sklearn_vecchia.neighbors import OrderedNeighbors
 from sklearn_vecchia.ordering import (
@@ -246,3 +256,21 @@ def test_a_tree_takes_more_points(X, share, is_scanned):
 def test_a_tree_refuses_to_crowd_a_leaf():
     X = np.random.default_rng(0).random((1000, 2))
     assert with_more_points(build_tree(X), X + 5) is None
+
+
+@pytest.mark.parametrize("X", [grid(9), np.random.default_rng(0).random((70, 3))])
+def test_a_small_pilots_order_and_neighbors_equal_brute_force(X):
+    X = X - X.mean(axis=0)
+    gp = fixed(noisy_matern(1.0)).fit(X, X[:, 0])
+    metric = Metric.of(gp.kernel_, X.shape[1])
+    sample = WholeSample.of(gp._model.data.dataset, metric, len(X))
+    ordered = sample.dataset.coordinates
+    assert_array_equal(ordered, X[brute_maxmin(X)])
+    assert_array_equal(sample.neighbors(metric, 14), brute_neighbors(ordered, 14))
+
+
+@pytest.mark.parametrize("n", [200, 512])
+def test_a_fit_of_a_few_hundred_rows_needs_no_tree(n, monkeypatch):
+    monkeypatch.setattr(search, "grow", None)
+    X, y, queries = field(n)
+    assert np.isfinite(Vecchia().fit(X, y).predict(queries, return_std=True)).all()
