@@ -13,9 +13,12 @@ import numpy as np
 from ..._compiled.jit import Floats, Integers
 from ..._covariance.binding import without_targets
 from ..._covariance.geometry import Metric
+from ..._fitting.optimiser import Outcome
+from ..._fitting.stages import Stage
 from ..._refinement.choose import FULL_EFFORT
 from ..._structure.sample import scattered_and_dense_rows
 from ..fit import Settings
+from ..messages import warn_of_stops
 from .correlated import CorrelatedData
 from .data import some_rows
 from .kernels import Coregionalisation
@@ -34,7 +37,7 @@ _WORTH_A_FIELD = 0.005
 
 class _Estimate(NamedTuple):
     parts: Coregionalisation
-    value: float
+    stage: Stage
     is_smooth: bool  # whether it took inducing points
 
 
@@ -43,10 +46,14 @@ def estimated_plainly(
 ) -> CorrelatedData:
     """Whiten the rows by an estimate of their noise, and start from that of the fields."""
     if np.count_nonzero(data.is_present) > _FEW_VALUES:
-        parts = _from_samples(data, settings)
+        estimate = _from_samples(data, settings)
     else:
-        parts = _from_all(data, settings, may_add_field and len(data.spreads) > 1)
-    return CorrelatedData.of(data, parts.for_users())
+        estimate = _from_all(data, settings, may_add_field and len(data.spreads) > 1)
+    if (
+        estimate.stage.outcome is Outcome.OUT_OF_ITERATIONS
+    ):  # the noise gets no further ones
+        warn_of_stops([estimate.stage], settings.max_iter)
+    return CorrelatedData.of(data, estimate.parts.for_users())
 
 
 def large_sample(data: CorrelatedData) -> CorrelatedData:
@@ -78,26 +85,27 @@ def _sampled(points: Floats, rows: Integers, size: int, seed: int) -> Integers:
 
 def _from_all(
     data: CorrelatedData, settings: Settings, may_add_field: bool
-) -> Coregionalisation:
+) -> _Estimate:
     first = _estimated(data, data.parts, settings, is_blind=True)
     if not may_add_field:
-        return first.parts
+        return first
     start = first.parts.with_second_field()
     akaike = start.for_users().n_dims - first.parts.for_users().n_dims
     price = max(akaike, _WORTH_A_FIELD * np.count_nonzero(data.is_present))
     rival = _estimated(data, start, settings, is_blind=False)
-    return rival.parts if rival.value > first.value + price else first.parts
+    gain = rival.stage.evaluation.value - first.stage.evaluation.value
+    return rival if gain > price else first
 
 
-def _from_samples(data: CorrelatedData, settings: Settings) -> Coregionalisation:
+def _from_samples(data: CorrelatedData, settings: Settings) -> _Estimate:
     first = _estimated(
         _sample(data, _SMALL_SAMPLE), data.parts, settings, is_blind=True
     )
     sample = large_sample(replace(data, parts=first.parts))
     second = _estimated(sample, first.parts, settings, is_blind=False)
     if first.is_smooth:  # of which nearest neighbours see little but the noise
-        return replace(first.parts, noise=second.parts.noise)
-    return second.parts
+        return second._replace(parts=replace(first.parts, noise=second.parts.noise))
+    return second
 
 
 def _estimated(
@@ -108,12 +116,11 @@ def _estimated(
     trial = replace(
         settings.for_trials(dataset),
         optimizer=settings.optimizer,
+        max_iter=settings.max_iter,
         n_restarts=settings.n_restarts if is_blind else 0,
     )
     if len(dataset) <= _PRECISE_VALUES:
-        trial = replace(
-            trial, tol=settings.tol, max_iter=settings.max_iter, effort=FULL_EFFORT
-        )
+        trial = replace(trial, tol=settings.tol, effort=FULL_EFFORT)
     elif len(dataset) > _FEW_VALUES:
         trial = replace(trial, tolerance=None)
     fit = trial.fit(dataset, start.of_plain(), is_blind)
@@ -122,4 +129,4 @@ def _estimated(
         fit.refinement.solver if fit.refinement else fit.first,
     )
     is_smooth = len(solver.approximation.inducing_sites) > 0
-    return _Estimate(start.updated(stage.kernel), stage.evaluation.value, is_smooth)
+    return _Estimate(start.updated(stage.kernel), stage, is_smooth)
