@@ -21,7 +21,7 @@ class WholeSample(Sample):
 
     @classmethod
     def of(cls, dataset: Dataset, metric: Metric, size: int) -> Self:
-        squares = _squared_distances(dataset, metric)
+        squares = _squared_distances(dataset, metric.by_level)
         order, gaps = [int(squares.sum(axis=1).argmin())], np.full(size, np.inf)
         for _ in range(size - 1):
             np.minimum(gaps, squares[order[-1]], out=gaps)
