@@ -74,9 +74,8 @@ _DEFAULT_NEIGHBORS = 30  # whoever asks for more is not given fewer
 _ALWAYS_EXACT_ROWS = 64  # of other responses: twice the default neighbours
 
 
-_Effects: TypeAlias = tuple[
-    tuple[int, ...], int
-]  # exact terms, and their count of levels
+# The terms that are taken exactly, and their count of levels.
+_Effects: TypeAlias = tuple[tuple[int, ...], int]
 
 
 class _Fit(NamedTuple):
@@ -145,8 +144,7 @@ class Settings:
         effects: _Effects = (), 0
         if self.tolerance is not None:
             effects = affordable_effects(dataset, kernel, counts[-1])
-        fitter = self._fitter(dataset, kernel, *effects)
-        fitter = fitter if is_blind else self._without_search(fitter)
+        fitter = self._fitter(dataset, kernel, *effects, is_blind)
         stages, first = fitter.fit(counts, self.n_restarts, self.random_state)
         may_screen = not self.effort.fits_every_basis
         fitter, stages[-1] = with_bases_sized(fitter, first, stages[-1], may_screen)
@@ -240,10 +238,6 @@ class Settings:
     def _without_search(self, fitter: Fitter) -> Fitter:
         """Start from the kernel's own values alone, which a trial has found."""
         fitter = replace(fitter, starts=lambda given: [given])
-        if isinstance(
-            fitter.build, CheapestSolvers
-        ):  # which mends any sample's estimate
-            return fitter.build.applied_to(fitter)
         if fitter.rough_iterations and len(fitter.dataset) <= LARGE_ROWS:
             most = self.effort.warm_iterations
             return replace(fitter, rough_iterations=min(fitter.rough_iterations, most))
@@ -329,6 +323,7 @@ class Settings:
         kernel: Kernel,
         terms: tuple[int, ...],
         n_levels: int,
+        is_blind: bool,
     ) -> Fitter:
         start, optimizer = Parameters.of(kernel, dataset), self.optimizer
         if optimizer is None and len(start.shapes):  # which are estimated in any case
@@ -367,25 +362,25 @@ class Settings:
             watcher=self.watcher,
             rough_iterations=rough_iterations if is_rough else None,
         )
-        if terms and is_gaussian:
-            starts = partial(starts_beside_effects, fitter, terms)
-            fitter = replace(fitter, starts=starts)
-        elif self._may_choose_early(dataset, kernel) and build.core == LATENT:
-            may_induce = is_gaussian and self.n_inducing is None and not groups
-            may_induce &= self.may_be_low_rank
-            return CheapestSolvers(build, self.tolerance or 0.0, may_induce).applied_to(
-                fitter
-            )
-        elif not (is_gaussian or terms) and is_small_table(dataset, start):
-            return replace(
-                fitter, starts=partial(starts_from_working_responses, fitter)
-            )
         is_small = len(dataset) <= ALWAYS_DENSE_ROWS and len(self.counts) == 1
         if is_gaussian and is_small and is_steadied and not self.n_inducing:
-            return replace(
-                fitter, build=dense_solver, starts=None, rough_iterations=None
-            )
-        return fitter
+            fitter = replace(fitter, build=dense_solver, rough_iterations=None)
+        elif terms and is_gaussian:
+            starts = partial(starts_beside_effects, fitter, terms)
+            fitter = replace(fitter, starts=starts)
+        elif not (is_gaussian or terms) and is_small_table(dataset, start):
+            starts = partial(starts_from_working_responses, fitter)
+            fitter = replace(fitter, starts=starts)
+        if not is_blind:
+            fitter = self._without_search(fitter)
+        may_choose = self._may_choose_early(dataset, kernel) and build.core == LATENT
+        if not may_choose or (terms and is_gaussian):
+            return fitter
+        may_induce = is_gaussian and self.n_inducing is None and not groups
+        may_induce &= self.may_be_low_rank
+        return CheapestSolvers(build, self.tolerance or 0.0, may_induce).applied_to(
+            fitter
+        )
 
 
 def fit_model(
