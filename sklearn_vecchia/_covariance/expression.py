@@ -15,11 +15,11 @@ from sklearn.gaussian_process import kernels as sk
 from .. import kernels as ours
 from .._compiled.jit import Floats
 from .._input.tables.choice import measured_columns
-from ..kernels._coregion import Mixture
+from ..kernels._coregion import WeightedCoregion
 from ..kernels._geometry import Geometry, euclidean
 
 OUR_MATERNS = (ours.Matern, ours.SpaceTimeMatern, ours.AnisotropicMatern)
-COREGIONS = (ours.Coregion, Mixture)
+COREGIONS = (ours.Coregion, WeightedCoregion)
 # Classes whose theta is the logarithms of these attributes. scikit-learn searches for the
 # names and builds their specifications at every use, which is most of a small pass's cost.
 _PLAIN = {

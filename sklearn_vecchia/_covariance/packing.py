@@ -8,7 +8,7 @@ from typing import Any
 from sklearn.gaussian_process import kernels as sk
 
 from .. import kernels as ours
-from ..kernels._coregion import Mixture
+from ..kernels._coregion import WeightedCoregion
 
 _KEY = "packed_kernel"  # this and the names below are part of the stored format
 _OF_SCIKIT_LEARN = (
@@ -18,7 +18,7 @@ _OF_SCIKIT_LEARN = (
 _CLASSES = {f"sklearn.{name}": getattr(sk, name) for name in _OF_SCIKIT_LEARN} | {
     name: getattr(ours, name) for name in ours.__all__
 }
-_CLASSES["Mixture"] = Mixture
+_CLASSES["WeightedCoregion"] = WeightedCoregion
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 

@@ -10,7 +10,7 @@ from .._compiled.covariance import warped
 from .._compiled.covariance.program import DIFFERENCE, PRODUCTS, SUM
 from .._compiled.jit import Floats
 from ..kernels._basis import Varying
-from ..kernels._coregion import Mixture
+from ..kernels._coregion import WeightedCoregion
 from ..kernels._geometry import Form, positive_numbers
 from .expression import COREGIONS, Leaf
 
@@ -131,7 +131,9 @@ def _noise(leaf: Leaf) -> Warp:
 
 def _coregion(leaf: Leaf) -> Warp:
     kernel, n_levels = leaf.kernel, leaf.kernel._size
-    levels = np.full(n_levels, np.nan) if leaf.is_a(Mixture) else kernel._levels()
+    levels = (
+        np.full(n_levels, np.nan) if leaf.is_a(WeightedCoregion) else kernel._levels()
+    )
 
     def element(change: Floats) -> Element:
         halved = np.tril(change) - np.diag(change.diagonal()) / 2

@@ -155,9 +155,7 @@ def hyperparameters(kernel: Kernel, data: TrainingData) -> list[Estimate]:
         )
         if kind is Coregion:
             is_of_targets = any(leaf.kernel is matrix for matrix in between)
-            labels = (
-                _target_labels(data) if is_of_targets else _level_labels(leaf, data)
-            )
+            labels = data.target_labels if is_of_targets else _level_labels(leaf, data)
             estimates += _between_levels(leaf, owner, labels, theta, bounds)
             continue
         for spec in leaf.kernel.hyperparameters:
@@ -203,10 +201,6 @@ def _between_levels(
         }
         name = f"{owner}.correlation[{labels[pair[0]]}, {labels[pair[1]]}]"
         yield Estimate(name, matrix[pair] / scale, "" if slots else "fixed", slopes)
-
-
-def _target_labels(data: TrainingData) -> list[str]:
-    return data.target_names or list(map(str, range(len(data.target_scale))))
 
 
 def _level_labels(leaf: Leaf, data: TrainingData) -> list[str]:
@@ -267,7 +261,7 @@ def _transform_facts(transforms: Transforms) -> list[tuple[str, str]]:
 
 def _power_rows(data: TrainingData) -> Iterator[Row]:
     by_target = () if data.transforms is None else data.transforms.by_target
-    for target, transform in zip(_target_labels(data), by_target, strict=False):
+    for target, transform in zip(data.target_labels, by_target, strict=False):
         if transform.kind != LOG:
             name = f"power[{target}]" if len(by_target) > 1 else "power"
             error = (
@@ -284,7 +278,7 @@ def _mean_rows(model: Model) -> Iterator[Row]:
         names, values = ["intercept", *names], np.vstack([intercept, values])
     for target in range(len(intercept)):
         owner = (
-            f"mean[{_target_labels(model.data)[target]}]"
+            f"mean[{model.data.target_labels[target]}]"
             if len(intercept) > 1
             else "mean"
         )

@@ -68,7 +68,7 @@ def read_per_row(values: Any, n_rows: int, name: str, like: str = "y") -> Floats
     if array.shape not in [(1,), (n_rows,), (n_rows, 1)]:
         raise ValueError(
             f"{name} must be a scalar or an array with same number of entries as {like}. "
-            f"Got shape {array.shape} for {n_rows} rows."
+            f"Got shape {array.shape} for {n_rows} rows, which take one entry each."
         )
     if array.min() < 0:
         raise ValueError(

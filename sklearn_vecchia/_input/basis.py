@@ -68,6 +68,20 @@ class MeanBasis:
             [first_column, np.vstack([-self.center @ self.rotation, self.rotation])]
         )
 
+    def determined_by(self, terms: Floats) -> Floats:
+        """Return columns of weights that span what a fit to these rows alone would."""
+        fewer = self.spanning(terms, self.has_intercept)
+        if fewer.rotation.shape[1] >= self.rotation.shape[1]:
+            return np.eye(self.has_intercept + self.rotation.shape[1])
+        units = np.linalg.norm(self.rotation, axis=1, keepdims=True) + 1e-300
+        slopes = np.linalg.lstsq(
+            self.rotation / units, fewer.rotation / units, rcond=None
+        )[0]
+        if not self.has_intercept:
+            return slopes
+        shifts = (self.center - fewer.center) @ fewer.rotation
+        return np.hstack([np.eye(1 + len(slopes), 1), np.vstack([shifts, slopes])])
+
     def log_volume(self) -> float:
         """Return log|T'AT| - log|D'AD| for terms T, design D and any matrix A."""
         return -2.0 * float(

@@ -204,7 +204,10 @@ class Coregion(StoredByPublicName, PartlyLinear):
         return factor * np.sqrt(variances / np.square(factor).sum(axis=1))[:, None]
 
     def _changes(self) -> dict[str, list[Floats]]:
-        """Differentiate R R' by each entry of theta, which moves one row of the root R."""
+        """Differentiate R R' by each entry of theta, which moves one row of the root R.
+
+        That row is r = s f / |f|, so dr = (s / |f|) df - r (f . df) / |f|^2, and ds = s / 2.
+        """
         factor, root = self._factor(), self._root()
         squares = np.square(factor).sum(axis=1)
 
@@ -227,7 +230,8 @@ class Coregion(StoredByPublicName, PartlyLinear):
         if n_levels > MOST_LEVELS:
             raise ValueError(
                 f"Coregion estimates a covariance between at most {MOST_LEVELS} levels, but "
-                f"{subject} has {n_levels:,}. For many groups, use Categorical."
+                f"{subject} has {n_levels:,}. Many groups suit Categorical, and many "
+                "targets suit targets='independent'."
             )
         if self._size not in (1, n_levels):
             raise ValueError(
@@ -252,7 +256,7 @@ class Coregion(StoredByPublicName, PartlyLinear):
         )
 
 
-class Mixture(Coregion):
+class WeightedCoregion(Coregion):
     """The covariance w' B v between weighted sums of the levels' fields.
 
     Its first column names the level that a row says most about, which only guides the search

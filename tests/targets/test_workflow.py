@@ -170,3 +170,50 @@ def test_other_mistakes(gp):
     with pytest.warns(UserWarning, match="'salt'.* is constant"):
         constant = Vecchia(targets="correlated").fit(X, Y.assign(salt=3.0))
     assert_allclose(constant.predict(X)[:, 0], 3.0)
+
+    with pytest.raises(ValueError, match="but fit had"):
+        gp.score(X, Y[["depth", "salt"]])
+
+
+@pytest.mark.parametrize("targets", ["independent", "correlated"])
+@pytest.mark.parametrize("lacking", ["a", "c"])
+def test_a_level_that_a_target_lacks_does_not_take_its_mean(targets, lacking):
+    rows = X.assign(soil=np.resize(list("abc"), len(X)))
+    values = (Y / [1, 20] + 100).assign(
+        salt=lambda y: y.salt.mask(rows.soil == lacking)
+    )
+    with pytest.warns(UserWarning, match="do not determine 1 term"):
+        gp = Vecchia(targets=targets, covariates=["soil"]).fit(rows, values)
+    assert_allclose(gp.predict_missing()[:, 0], 100, atol=4)
+
+
+def test_a_few_values_are_not_explained_exactly():
+    few = Y.assign(salt=Y.salt.mask(Y.salt.notna().cumsum() > 5))
+    with pytest.warns(UserWarning, match="'salt' has 5 value.*need about 20"):
+        gp = Vecchia(targets="correlated").fit(X, few)
+    assert abs(gp.target_correlation_[0, 1]) < 0.2
+
+
+def test_partial_fit_estimates_again_once_a_target_varies():
+    first = Y[:45].assign(salt=[1.0] + [np.nan] * 44)
+    with pytest.warns(UserWarning, match="salt"):
+        gp = Vecchia(targets="correlated").fit(X[:45], first)
+    whole = Vecchia(targets="correlated").fit(X, pd.concat([first, Y[45:]]))
+    assert_allclose(gp.partial_fit(X[45:], Y[45:]).predict(X), whole.predict(X))
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [Matern() + WhiteKernel(), Coregion(1) * Matern() + Coregion() * WhiteKernel()],
+)
+def test_a_given_kernel_suits_any_units(kernel):
+    one, other = (
+        Vecchia(kernel, targets="correlated").fit(X, Y * units)
+        for units in (1, [1e-6, 1e6])
+    )
+    assert_allclose(one.target_correlation_, other.target_correlation_, atol=0.01)
+
+
+def test_a_fixed_noise_stays_fixed():
+    gp = Vecchia(Matern() + WhiteKernel(0.05, "fixed"), targets="correlated")
+    assert_allclose(gp.fit(X, Y / [1, 20]).kernel_.k2.k1.covariance.diagonal(), 0.05)

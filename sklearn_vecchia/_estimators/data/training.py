@@ -73,7 +73,7 @@ class TrainingData:
         if (is_empty := np.isnan(columns).all(axis=0)).any():
             raise ValueError(
                 f"{_target_titles(y, n_targets)[is_empty.argmax()]} has no values, so "
-                "nothing can be learned of it. Drop that target."
+                "nothing can be learned of it. Add rows that have it, or drop it."
             )
 
         kernel, roles = bound(estimator, Table(rows, names, kinds))
@@ -120,6 +120,17 @@ class TrainingData:
     def n_seen(self) -> int:
         """How many columns of `X` the user's kernel sees."""
         return len(self.roles.seen(self.X.shape[1]))
+
+    @property
+    def target_labels(self) -> list[str]:
+        return self.target_names or list(map(str, range(len(self.target_scale))))
+
+    def check_targets(self, y: Any) -> None:
+        """Refuse a frame whose columns are not the named targets, in their order."""
+        if self.target_names and column_names(y) not in (None, self.target_names):
+            raise ValueError(
+                f"y has the targets {column_names(y)}, but fit had {self.target_names}."
+            )
 
     @property
     def columns(self) -> Floats:
@@ -181,10 +192,7 @@ class TrainingData:
             raise ValueError(
                 f"y has {columns.shape[1]} target(s), but fit had {n_targets}."
             )
-        if self.target_names and column_names(y) not in (None, self.target_names):
-            raise ValueError(
-                f"y has the targets {column_names(y)}, but fit had {self.target_names}."
-            )
+        self.check_targets(y)
         old = self.columns
         seen = np.array([np.nanmin(old, axis=0), np.nanmax(old, axis=0)])
         titles, transforms = _target_titles(y, n_targets), self.transforms
@@ -249,7 +257,14 @@ class TrainingData:
         """
         if estimator.optimizer is None:
             return False
-        if are_constant(self.y) and not are_constant(whole.y):
+        # Correlated targets each have their own variances.
+        is_apart = getattr(estimator, "targets", None) == "correlated"
+        pairs = (
+            zip(self.columns.T, whole.columns.T, strict=True)
+            if is_apart
+            else [(self.y, whole.y)]
+        )
+        if any(are_constant(old) and not are_constant(new) for old, new in pairs):
             return True
         seen = self.roles.seen(self.X.shape[1])
         low, high = self.coverage.bounds[:, seen]

@@ -114,7 +114,8 @@ default="fisher_scoring"
         distribution it counts training points and earlier queries together.
     alpha : float or array-like of shape (n_samples,), default=1e-10
         Added to the diagonal of the training covariance. With ``kernel=None`` the
-        default is left out, since that kernel has a noise floor in the units of `y`.
+        default is left out, since that kernel has a noise floor in the units of `y`. So it
+        is for correlated targets, if their kernel has noise.
     n_restarts_optimizer : int, default=0
         Further runs of the first stage, from log-uniform draws inside the bounds.
     normalize_y : bool, default=False
@@ -517,6 +518,8 @@ default="fisher_scoring"
             The mean over the targets, each on the rows that have it. A target with fewer
             than two of those is left out.
         """
+        if self.__sklearn_is_fitted__():
+            self._model.data.check_targets(y)
         return r2_of_present(y, self.predict(X), sample_weight)
 
     def inverse_cholesky(self) -> sparse.csr_array:

@@ -34,8 +34,11 @@ class CorrelatedData(StackedData):
     def of(cls, data: TrainingData, kernel: Kernel) -> Self:
         parts = Coregionalisation.of(kernel, data.n_seen)
         # Known variances are whitened with the rest, and must not be scaled with it.
-        whitened = parts.of_whitened(is_level_free=data.noise.max() <= DEFAULT_ALPHA)
-        return cls(**plain_fields(data) | {"kernel": whitened}, parts=parts)
+        has_known = not np.isin(data.noise, [0.0, DEFAULT_ALPHA]).all()
+        stacked = cls(**plain_fields(data), parts=parts)
+        if parts.noise is not None and not has_known:
+            stacked = replace(stacked, noise=np.zeros(1))  # or units would matter
+        return replace(stacked, kernel=parts.of_whitened(is_level_free=not has_known))
 
     def user_kernel(self, kernel: Kernel) -> Kernel:
         return self.parts.updated(kernel).for_users()
@@ -69,7 +72,10 @@ class CorrelatedData(StackedData):
         return values._replace(weights=inverses[self.is_present] / self.spreads)
 
     def missing_values(self, kernel: Kernel) -> tuple[Values, Floats, Floats]:
-        """A missing value's noise is regressed on that of its row's others, y - f."""
+        """Use y_m = (f_m - b' f_p) + b' y_p + e, where b = S_pp^-1 S_pm.
+
+        The row's present targets are p, and e has the variance S_mm - b' S_pm.
+        """
         values = Values.of(~self.is_present, self.spreads)
         noise = self._noise_of_rows(self.noise_between(kernel), values.rows)
         with_target = noise[np.arange(len(noise)), values.targets]

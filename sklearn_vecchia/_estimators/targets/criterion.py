@@ -48,7 +48,11 @@ def evaluated(
 
 
 def information(model: Model, backend: Backend) -> Floats:
-    """Add what the sample of step 1 says of all theta, and the other rows of step 2's."""
+    """Compute I + (1 - share) J' W J.
+
+    I is the information of the plain values from which the noise was estimated, and `share`
+    their part of all. W is that of all whitened values, and J maps theta to their kernel's.
+    """
     data = restacked(model.data, model.user_kernel)
     if not _n_noise(data):
         return model.fisher_information(backend)

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._compiled.jit import Flags, Floats, Integers
 from ..._covariance.lowering import added_noise
-from ..._input.basis import MeanBasis
+from ..._input.basis import MeanBasis, multiply
 from ..._model.dataset import Dataset
 from ..._solvers.posterior import MeanEstimate
 from ..data.training import TrainingData
@@ -69,10 +70,18 @@ class StackedData(TrainingData):
         blank = Stacking(
             self.roles, self.spreads, self._is_weighted, MeanBasis.empty(0)
         )
-        basis = self.known_basis or MeanBasis.spanning(
-            blank.terms(self.values().table(self.X)), has_intercept=False
-        )
-        return replace(blank, basis=basis)
+        if self.known_basis is not None:
+            return replace(blank, basis=self.known_basis)
+        known = block_diag(*self.target_bases)
+        terms = multiply(blank.terms(self.values().table(self.X)), known)
+        rotation = known @ MeanBasis.spanning(terms, has_intercept=False).rotation
+        return replace(blank, basis=MeanBasis(False, np.zeros(len(known)), rotation))
+
+    @cached_property
+    def target_bases(self) -> list[Floats]:
+        """For each target, the weights on the mean's basis that its own rows determine."""
+        terms, basis = self.roles.terms(self.X), self.roles.basis
+        return [basis.determined_by(terms[rows]) for rows in self.is_present.T]
 
     @property
     def dataset_rows(self) -> Integers:

@@ -8,6 +8,7 @@ Correlated targets take two steps, since their noise must be known to whiten the
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,15 @@ from ..._covariance.binding import has_targets, with_targets_of
 from ..._fitting.stages import Stage
 from ..._fitting.starts import default_kernel
 from ..._fitting.watching import Watcher
+from ..._input.caller import warn_caller
 from ..._selection.search import Trial
 from ..data.training import TrainingData
 from ..fit import Settings, fit_model
 from ..model import Model
-from .correlated import CorrelatedData, spreads_of
+from .correlated import CorrelatedData
 from .data import StackedData, plain_fields, target_alone
-from .kernels import TargetSpread
 from .sample import estimated_plainly
+from .starts import TargetSummary
 
 
 def fit_targets(
@@ -35,21 +37,24 @@ def fit_targets(
     if not (is_correlated or np.isnan(data.y).any()):
         return fit_model(estimator, data, watcher)
 
-    settings, (kernel, trials) = Settings.of(estimator), _first_kernel(estimator, data)
+    settings = replace(Settings.of(estimator), watcher=watcher)
+    kernel, trials = _first_kernel(estimator, data)
     is_blind = True
     if is_correlated:
-        data = _correlated(data, with_targets_of(estimator.kernel, kernel), settings)
+        kernel = with_targets_of(estimator.kernel, kernel)
+        kernel = TargetSummary.of(data).completed(kernel, bool(settings.optimizer))
+        data = CorrelatedData.of(data, kernel)
         if settings.optimizer and data.parts.noise is not None:
-            with watcher.task("noise"):
-                unheard = replace(settings, watcher=watcher.unheard())
-                data = estimated_plainly(data, unheard, estimator.kernel is None)
+            watcher.attributes_at = partial(_attributes_at_plain, estimator, data)
+            data = estimated_plainly(data, settings, estimator.kernel is None)
             settings, is_blind = replace(settings, n_restarts=0), False
+        if settings.optimizer:
+            _warn_of_scarce_targets(data)
     else:
         data = StackedData.of(data, kernel)
-    watcher.attributes_at = lambda kernel: estimator._attributes_at(data, kernel)
-    model, stages = replace(settings, watcher=watcher).model(
-        data, data.kernel, is_blind
-    )
+    _warn_of_unknown_terms(data)
+    watcher.attributes_at = partial(estimator._attributes_at, data)
+    model, stages = settings.model(data, data.kernel, is_blind)
     return replace(model, trials=trials), stages
 
 
@@ -75,15 +80,31 @@ def _first_kernel(estimator: Any, data: TrainingData) -> tuple[Kernel, Sequence[
     return default_kernel(replace(dataset, coordinates=coordinates)), ()
 
 
-def _correlated(
-    data: TrainingData, kernel: Kernel, settings: Settings
-) -> CorrelatedData:
-    """Start from the rows' correlations, shrunk where few rows have both targets."""
-    deviations = np.nan_to_num(data.columns - np.nanmean(data.columns, axis=0))
-    deviations /= np.linalg.norm(deviations, axis=0) + 1e-300
-    correlation = np.einsum("is,it->st", deviations, deviations)
-    np.fill_diagonal(correlation, 1.0)
-    spread = TargetSpread(
-        spreads_of(data) ** 2, correlation, data.roles.coordinates(data.X)
-    )
-    return CorrelatedData.of(data, spread.completed(kernel, bool(settings.optimizer)))
+def _attributes_at_plain(
+    estimator: Any, data: CorrelatedData, kernel: Kernel
+) -> dict[str, Any]:
+    """Finish a fit at a kernel of step 1, for a callback to score."""
+    whitened = CorrelatedData.of(data, data.parts.updated(kernel).for_users())
+    return estimator._attributes_at(whitened, whitened.kernel)
+
+
+def _warn_of_scarce_targets(data: CorrelatedData) -> None:
+    counts, fewest = data.is_present.sum(axis=0), data.parts.fewest_values()
+    if len(counts) > 1 and counts.min() < fewest:
+        warn_caller(
+            f"Target {data.target_labels[counts.argmin()]!r} has {counts.min()} value(s), "
+            f"but its variances and correlations need about {fewest}. Its standard "
+            "deviations are probably too small. Use fewer targets, or a Coregion of low "
+            "rank, or targets='independent' with normalize_y=True."
+        )
+
+
+def _warn_of_unknown_terms(data: StackedData) -> None:
+    for label, basis in zip(data.target_labels, data.target_bases, strict=True):
+        if n_unknown := len(basis) - basis.shape[1]:
+            warn_caller(
+                f"The rows that have target {label!r} do not determine {n_unknown} term(s) "
+                "of its mean, as when it was never measured at some level of a covariate. "
+                "Those effects are taken to be 0, with no uncertainty. Merge such levels, "
+                "or use the Categorical kernel."
+            )

@@ -7,7 +7,6 @@ are the user's, a target, and a weight on each target. See "Several targets" in
 doc/mathematics.md.
 """
 
-import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -20,16 +19,13 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 
 from ..._compiled.jit import Floats
 from ..._covariance.binding import split_targets
-from ..._covariance.effects import factors, summands
+from ..._covariance.effects import summands
 from ..._covariance.expression import is_noise, leaves, parse
 from ...kernels import Categorical, Columns, Coregion, VaryingNoise
-from ...kernels._coregion import Mixture
+from ...kernels._coregion import WeightedCoregion
 
-_BOUNDS = np.array(
-    [1e-8, 1e4]
-)  # of a term's share of a target's variance, as by default
-_SHRINKAGE = 0.9  # of the sample's correlations, which keeps a start off the bounds
 _SEPARATION = 2.0  # of two fields' scales from that of the one which they replace
+_VALUES_PER_PARAMETER = 5
 _N_ROWS_AVERAGED = 1000
 
 
@@ -72,26 +68,27 @@ class Coregionalisation:
         terms = [between * field for between, field in self.terms]
         if self.noise is not None:
             terms.append(self.noise * WhiteKernel(1.0, "fixed"))
-        return _sum(terms)
+        return sum_of(terms)
 
     def of_whitened(self, is_level_free: bool) -> Kernel:
         """Describe values whose noise is white, as S has been divided out."""
         if self.noise is None:
-            return _sum(self._fields())
+            return sum_of(self._fields())
         bounds = self._level_bounds() if is_level_free else "fixed"
-        return _sum([*self._fields(), WhiteKernel(1.0, bounds)])
+        return sum_of([*self._fields(), WhiteKernel(1.0, bounds)])
 
     def of_plain(self) -> Kernel:
-        """Describe values as they were read, which have further columns for S.
+        """Describe values as they were read. S is then a field that each row has alone.
 
-        Those are the weights with which the noise enters, and then the row.
+        Their columns are the user's, the target, a weight on each target's field, a weight
+        on each target's noise, and the row. Whitened values lack the last two.
         """
         assert self.noise is not None
         first = self.n_columns + 1 + self._n_targets
         weights = [self.n_columns, *range(first, first + self._n_targets)]
         same_row = Columns(Categorical(), [first + self._n_targets])
-        noise = Columns(_as(Mixture, self.noise), weights) * same_row
-        return _sum([*self._fields(), noise])
+        noise = Columns(_as(WeightedCoregion, self.noise), weights) * same_row
+        return sum_of([*self._fields(), noise])
 
     def updated(self, estimate: Kernel) -> Self:
         """Take the values of a kernel that `of_whitened` or `of_plain` made."""
@@ -112,6 +109,17 @@ class Coregionalisation:
             terms.append(Term(_scaled(between, 0.5, with_bounds=False), stretched))
         return replace(self, terms=terms)
 
+    def fewest_values(self) -> int:
+        """Count the values that a target needs, for its part of the estimated matrices."""
+        matrices = [between for between, _ in self.terms] + [self.noise]
+        n_free = sum(
+            spec.n_elements
+            * (2 if spec.name == "loadings" else 1)  # of two targets each
+            for matrix in filter(None, matrices)
+            for spec in matrix._free()
+        )
+        return _VALUES_PER_PARAMETER * n_free // self._n_targets
+
     def of_one(self, target: int) -> Kernel:
         """Return the kernel of one target alone."""
         terms = [
@@ -120,7 +128,7 @@ class Coregionalisation:
         ]
         if self.noise is not None:
             terms.append(WhiteKernel(self.noise.covariance[target, target]))
-        return _sum(terms)
+        return sum_of(terms)
 
     @property
     def noise_covariance(self) -> Floats:
@@ -128,9 +136,9 @@ class Coregionalisation:
         return np.zeros(shape) if self.noise is None else self.noise.covariance
 
     def correlation(self, coordinates: Floats) -> Floats:
-        """Return that of the targets on one row, with the fields' mean variances."""
+        """Scale S + sum of B_k c_k(x, x) to a unit diagonal, averaging over some rows x."""
         total = self.noise_covariance + sum(
-            between.covariance * _mean_variance(field, coordinates)
+            between.covariance * mean_variance(field, coordinates)
             for between, field in self.terms
         )
         return total / np.sqrt(np.outer(total.diagonal(), total.diagonal()))
@@ -143,7 +151,7 @@ class Coregionalisation:
         places = list(range(self.n_columns))
         weights = list(range(self.n_columns, self.n_columns + 1 + self._n_targets))
         return [
-            Columns(_as(Mixture, between), weights) * Columns(field, places)
+            Columns(_as(WeightedCoregion, between), weights) * Columns(field, places)
             for between, field in self.terms
         ]
 
@@ -156,50 +164,10 @@ class Coregionalisation:
         return min(lower.max(), 1.0), max(upper.min(), 1.0)
 
 
-@dataclass(frozen=True)
-class TargetSpread:
-    """What the data say of the matrices that a kernel lacks."""
-
-    variances: Floats  # of each target
-    correlation: Floats
-    coordinates: Floats
-
-    def completed(self, kernel: Kernel, is_estimated: bool) -> Kernel:
-        """Give each term a `Coregion` for all targets, in place of any constant factors.
-
-        In a kernel that is kept, such a term leaves the targets alike and independent.
-        """
-        terms = []
-        for summand in summands(kernel):
-            between, field = split_targets(summand)
-            if between is None:
-                level, field = _without_level(field)
-                between = self._between(level, field, is_estimated)
-            terms.append(between._sized(len(self.variances), "y") * field)
-        return _sum(terms)
-
-    def _between(self, level: float, field: Kernel, is_estimated: bool) -> Coregion:
-        of_field = _mean_variance(field, self.coordinates) or 1.0
-        bounds = np.outer(self.variances / of_field, _BOUNDS)
-        if not is_estimated:
-            return Coregion(variance=level, variance_bounds=bounds)
-        identity = np.eye(len(self.variances))
-        root = np.linalg.cholesky(
-            _SHRINKAGE * self.correlation + (1 - _SHRINKAGE) * identity
-        )
-        factor = root / root.diagonal()[:, None]
-        variance = level * self.variances / self.variances.mean()
-        return Coregion(
-            variance=variance.clip(*bounds.T),
-            variance_bounds=bounds,
-            loadings=np.arcsinh(factor[np.tril_indices_from(factor, -1)]),
-        )
-
-
 def of_independent(kernel: Kernel, n_columns: int) -> Kernel:
     """Give each target its own copy of every field. Theta stays as it is."""
     same_target, places = Columns(Categorical(), [n_columns]), list(range(n_columns))
-    return _sum(
+    return sum_of(
         term
         if is_noise(parse(term, n_columns))
         else same_target * Columns(term, places)
@@ -209,13 +177,13 @@ def of_independent(kernel: Kernel, n_columns: int) -> Kernel:
 
 def from_independent(kernel: Kernel, n_columns: int) -> Kernel:
     """Undo `of_independent`."""
-    return _sum(
+    return sum_of(
         term if is_noise(parse(term, n_columns + 1)) else term.k2.kernel
         for term in summands(kernel)
     )
 
 
-def _sum(terms: Iterable[Kernel]) -> Kernel:
+def sum_of(terms: Iterable[Kernel]) -> Kernel:
     return reduce(operator.add, terms)
 
 
@@ -230,22 +198,7 @@ def _scaled(between: Coregion, factor: float, with_bounds: bool) -> Coregion:
     return Coregion(**between.get_params() | changed)
 
 
-def _without_level(term: Kernel) -> tuple[float, Kernel]:
-    """Take a product's constants and its noise level out of it."""
-    levels, others = [], []
-    for factor in factors(term):
-        if type(factor) is ConstantKernel:
-            levels.append(factor.constant_value)
-        elif type(factor) is WhiteKernel:
-            levels.append(factor.noise_level)
-            others.append(WhiteKernel(1.0, "fixed"))
-        else:
-            others.append(factor)
-    rest = reduce(operator.mul, others or [ConstantKernel(1.0, "fixed")])
-    return math.prod(levels), rest
-
-
-def _mean_variance(field: Kernel, coordinates: Floats) -> float:
+def mean_variance(field: Kernel, coordinates: Floats) -> float:
     step = max(len(coordinates) // _N_ROWS_AVERAGED, 1)
     return float(np.mean(field.diag(coordinates[::step])))
 

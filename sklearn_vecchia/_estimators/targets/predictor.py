@@ -30,7 +30,7 @@ def predictor_of(
 def stacked_predictor(
     model: Model, n_neighbors: int, include_noise: bool, backend: Backend
 ) -> "StackedPredictor":
-    """Do so for a model whose targets are stacked."""
+    """Build the predictor of a model whose targets are stacked."""
     data, plain = (
         model.data,
         Predictor.of_model(model, n_neighbors, include_noise, backend),

@@ -1,8 +1,8 @@
 """Estimate a model of correlated targets from their plain values, or from samples of them.
 
-Up to some thousands of values all serve, and the default kernel is offered a second field,
-since with one all targets have the same range. Of more, a small sample is fitted first. Its
-estimate shows which rows are close, and starts the paper's method on a far larger one.
+Small data is fitted whole. Its default kernel is then offered a second field, since with one
+all targets have the same range. Large data is fitted on a small sample first. That estimate
+shows which rows are close, and starts the paper's method on a far larger sample.
 """
 
 from dataclasses import replace
@@ -90,6 +90,8 @@ def _from_all(
     if not may_add_field:
         return first
     start = first.parts.with_second_field()
+    if data.is_present.sum(axis=0).min() < start.fewest_values():
+        return first
     akaike = start.for_users().n_dims - first.parts.for_users().n_dims
     price = max(akaike, _WORTH_A_FIELD * np.count_nonzero(data.is_present))
     rival = _estimated(data, start, settings, is_blind=False)
@@ -124,9 +126,7 @@ def _estimated(
     elif len(dataset) > _FEW_VALUES:
         trial = replace(trial, tolerance=None)
     fit = trial.fit(dataset, start.of_plain(), is_blind)
-    stage, solver = (
-        fit.stages[-1],
-        fit.refinement.solver if fit.refinement else fit.first,
-    )
+    stage = fit.stages[-1]
+    solver = fit.refinement.solver if fit.refinement else fit.first
     is_smooth = len(solver.approximation.inducing_sites) > 0
     return _Estimate(start.updated(stage.kernel), stage, is_smooth)
