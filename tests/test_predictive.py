@@ -18,6 +18,8 @@ CASES = [
     ("negative_binomial", [3.0]),
     ("gamma", [0.05]),
     ("gamma", [4.0]),
+    ("power_gamma", [0.5, 1.3]),
+    ("power_gamma", [0.1, 2.6]),
     *(("tweedie", [1.0, size]) for size in SIZES),
     ("student_t", [0.1, 2.5]),
     ("beta", [8.0]),
@@ -132,8 +134,17 @@ def test_extreme_fields_give_ordered_quantiles_and_no_warning(name, shapes):
     st.floats(-15, 15),
 )
 def test_weights_are_positive_and_no_less_than_the_curvature(name, latent, size, place):
-    family, shapes = FIELD_FAMILIES[name], np.array([10**size])
     y = special.expit(place) if name == "beta" else np.ceil(np.exp(place))
+    assert_derivatives_are_right(FIELD_FAMILIES[name], np.array([10**size]), y, latent)
+
+
+@given(st.floats(-8, 8), st.floats(-2, 3), st.floats(1, 3), st.floats(-8, 8))
+def test_a_gamma_with_a_power_has_its_derivatives(latent, size, power, place):
+    family, shapes = FIELD_FAMILIES["power_gamma"], np.array([10**size, power])
+    assert_derivatives_are_right(family, shapes, np.exp(place), latent)
+
+
+def assert_derivatives_are_right(family, shapes, y, latent):
     rows, at = Outcomes(np.array([y]), np.array([2.0])), np.array([latent])
     gradient = family.log_kernel(rows, at + 1e-20j, shapes).imag * 1e20
     observed = -family.gradient(rows, at + 1e-20j, shapes).imag * 1e20

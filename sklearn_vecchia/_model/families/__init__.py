@@ -3,7 +3,7 @@
 from .base import Family
 from .beta import Beta
 from .binomial import Binomial
-from .gamma import Gamma
+from .gamma import Gamma, PowerGamma
 from .hurdle import Hurdle
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
@@ -35,7 +35,9 @@ HURDLES = {
         ),
     )
 }
+POWER_GAMMA = PowerGamma()  # replaces a hurdle's gamma where the sizes call for it
 # All that a field can have, by the names under which they are stored.
 FIELD_FAMILIES = FAMILIES | {
-    hurdle.size.name: hurdle.size for hurdle in HURDLES.values()
+    family.name: family
+    for family in (POWER_GAMMA, *(hurdle.size for hurdle in HURDLES.values()))
 }

@@ -15,6 +15,8 @@ from .links import LOG, Link, bounded_exp, softplus
 
 # Of the information. It raises an average row's weight by 0.5%, and one of zero to a sixth.
 _SOFTNESS = 0.25
+# B_2 to B_10. After this many steps of the recurrence, their series is good to 1e-11.
+_BERNOULLI_NUMBERS, _N_STEPS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66), 6
 
 
 class Outcomes(NamedTuple):
@@ -158,3 +160,11 @@ def positive_curvature(observed: Any, information: Any) -> Any:
     """
     softness = _SOFTNESS * information + 1e-12  # which rounding cannot take below zero
     return softness * softplus(observed / softness)
+
+
+def trigamma(x: Any) -> Any:
+    """Do as SciPy's polygamma(1, x), for complex numbers with real parts from 1 up."""
+    stepped = sum(1 / (x + step) ** 2 for step in range(_N_STEPS))
+    inverse = 1 / (x + _N_STEPS)
+    series = np.polyval(_BERNOULLI_NUMBERS[::-1], inverse**2)
+    return stepped + inverse + inverse**2 / 2 + inverse**3 * series

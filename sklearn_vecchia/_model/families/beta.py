@@ -11,15 +11,13 @@ import numpy as np
 from scipy import special
 
 from ..._compiled.jit import Flags, Floats
-from .base import Family, Outcomes, Shape, positive_curvature
+from .base import Family, Outcomes, Shape, positive_curvature, trigamma
 from .links import LOGIT, expit, softplus
 
 _PRECISION = Shape(
     10.0, 1e-2, 1e7
 )  # stds from 0.497 to 0.0002, around a mean of a half
 _INSIDE = 1e-300, 1 - 2.0**-53  # the fractions that floats can tell from 0 and 1
-# B_2 to B_10. After this many steps of the recurrence, their series is good to 1e-11.
-_BERNOULLI_NUMBERS, _N_STEPS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66), 6
 
 
 class Beta(Family):
@@ -77,7 +75,7 @@ class Beta(Family):
         Fisher's information is I = (phi m (1 - m))² (trigamma(a) + trigamma(b)).
         """
         precision, mean, rest = rows.weights * shapes[0], expit(latent), expit(-latent)
-        trigammas = _trigamma(precision * mean + 1) + _trigamma(precision * rest + 1)
+        trigammas = trigamma(precision * mean + 1) + trigamma(precision * rest + 1)
         information = (precision * mean * rest) ** 2 * trigammas + mean**2 + rest**2
         observed = information - (rest - mean) * self.gradient(rows, latent, shapes)
         return positive_curvature(observed, information)
@@ -103,11 +101,3 @@ class Beta(Family):
 def _a_and_b(means: Floats, shapes: Floats) -> tuple[Floats, Floats]:
     means = np.clip(means, *_INSIDE)
     return shapes[0] * means, shapes[0] * (1 - means)
-
-
-def _trigamma(x: Any) -> Any:
-    """Do as SciPy's polygamma(1, x), for complex numbers with real parts from 1 up."""
-    stepped = sum(1 / (x + step) ** 2 for step in range(_N_STEPS))
-    inverse = 1 / (x + _N_STEPS)
-    series = np.polyval(_BERNOULLI_NUMBERS[::-1], inverse**2)
-    return stepped + inverse + inverse**2 / 2 + inverse**3 * series
