@@ -27,11 +27,40 @@ QUERIES = np.array([[0.5, 0.5, 0.0], [0.55, 0.5, -1.0], [1.1, 1.1, 1.0]])
 COUNTS = "hurdle_negative_binomial"
 
 
-@pytest.fixture(scope="module", params=HURDLES)
+def simulated_with_power(power, n):
+    """Draw sizes whose variance is 0.3 x mean^power."""
+    X, y, latent = simulated_hurdle("hurdle_gamma", n)
+    shape = np.exp((2 - power) * latent[1]) / 0.3
+    sizes = np.random.default_rng(0).gamma(shape, np.exp(latent[1]) / shape)
+    return X, sizes * (y > 0)
+
+
+@pytest.fixture(scope="module", params=[*HURDLES, "power"])
 def fitted(request):
-    X, y, _ = simulated_hurdle(request.param, 150)
-    gp = Generalized(likelihood=request.param, covariates=[2], **FIXED)
-    return gp.fit(X, y), X, y
+    has_power = request.param == "power"
+    name = "hurdle_gamma" if has_power else request.param
+    X, y = (
+        simulated_with_power(1.3, 800) if has_power else simulated_hurdle(name, 150)[:2]
+    )
+    gp = Generalized(likelihood=name, covariates=[2], **FIXED).fit(X, y)
+    assert ("power" in gp.likelihood_params_) == has_power
+    return gp, X, y
+
+
+@pytest.mark.parametrize(("power", "unit"), [(1.3, 1.0), (1.3, 1e6), (2.6, 1.0)])
+def test_the_power_of_the_sizes_variance_is_recovered(power, unit):
+    X, y = simulated_with_power(power, 800)
+    gp = Generalized(likelihood="hurdle_gamma", covariates=[2], n_neighbors=10, **FIXED)
+    dispersion, estimate = gp.fit(X, y * unit).likelihood_params_.values()
+    assert estimate == pytest.approx(power, abs=0.2)
+    assert dispersion * unit ** (estimate - 2) == pytest.approx(0.3, rel=0.25)
+
+
+def test_asking_for_sweeps_keeps_the_plain_gamma():
+    gp = Generalized(likelihood="hurdle_gamma", covariates=[2], inference="ep", **FIXED)
+    size = gp.fit(*simulated_with_power(1.3, 800)).estimators_[1]
+    assert list(size.likelihood_params_) == ["dispersion"]
+    assert size.approximation_.inference == "ep"
 
 
 @pytest.mark.parametrize("name", HURDLES)

@@ -55,6 +55,9 @@ def log_density(name, y, weights, latent, dispersion=None, **others):
         return stats.gamma.logpdf(
             y, weights / dispersion, scale=mean * dispersion / weights
         )
+    if name == "power_gamma":
+        shape = weights * mean ** (2 - others["power"]) / dispersion
+        return stats.gamma.logpdf(y, shape, scale=mean / shape)
     if name == "tweedie":
         return tweedie_log_density(y, mean, dispersion / weights, others["power"])
     if name == "binomial":
@@ -77,6 +80,10 @@ def information(name, weights, latent, parameters):
             weights * parameters["precision"] * special.expit([latent, -latent])
         )
         return (a * b / (a + b)) ** 2 * special.polygamma(1, sizes).sum(axis=0)
+    if name == "power_gamma":
+        slope = 2 - parameters["power"]
+        shape = weights * np.exp(slope * latent) / parameters["dispersion"]
+        return shape + slope**2 * shape * (shape * special.polygamma(1, shape) - 1)
     counts = np.arange(1, 3000)[:, None]
     logs = [
         log_density(name, counts, 1, latent + h, **parameters) for h in (-1e-4, 0, 1e-4)
@@ -154,12 +161,36 @@ def test_each_hurdle_agrees_with_two_dense_fits(name, rng):
     assert gp.log_marginal_likelihood_value_ == pytest.approx(total, abs=2e-3)
 
 
+def test_sizes_with_a_power_agree_with_a_dense_fit_and_finite_differences(rng):
+    X, y, latent = simulated_hurdle("hurdle_gamma", 260)
+    weights, is_positive = rng.integers(1, 4, 260), y > 0
+    shape = 3 * weights * np.exp(0.9 * latent[1])
+    y = rng.gamma(shape, np.exp(latent[1]) / shape) * is_positive
+    gp = Generalized(
+        KERNEL, likelihood="hurdle_gamma", covariates=[2], **EXACT, **LAPLACE
+    )
+    size = gp.fit(X, y, weights).estimators_[1]
+    assert "power" in size.likelihood_params_
+    positives = (rows[is_positive] for rows in (X, y, weights))
+    assert_agrees_with_a_dense_fit(size, *positives, rng)
+    whole, solver = (
+        Parameters.of(KERNEL, size._model.data.dataset),
+        size._model.solver(),
+    )
+    expected = differences(
+        lambda theta: solver.evaluate(whole.at(theta)).value, whole.theta, 1e-3
+    )
+    assert_allclose(
+        solver.evaluate(whole, True).gradient, expected, rtol=2e-3, atol=2e-3
+    )
+
+
 def assert_agrees_with_a_dense_fit(gp, X, y, weights, rng):
     """Return that fit's log-likelihood."""
-    name, data, queries = gp.likelihood, gp._model.data, rng.random((9, 3))
+    data, queries = gp._model.data, rng.random((9, 3))
     center = data.roles.basis.to_coefficients() @ data.dataset.least_squares[:, 0]
     value, coef, coef_cov, mean, variance = dense_laplace(
-        name,
+        data.family.name,
         X[:, :2],
         y,
         weights,

@@ -63,7 +63,9 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseComposite):
         "beta", for fractions strictly between 0 and 1 with no trials behind them. With no
         link, "student_t". "hurdle_gamma" and "hurdle_negative_binomial" have one field for
         whether `y` is positive, and one for its size if so. `y` must then hold both zeros
-        and positive values, and the other parameters apply to each field.
+        and positive values, and the other parameters apply to each field. Gamma sizes have
+        the variance dispersion x mean², or an estimated power of the mean if they clearly
+        contradict that.
     exposure : int, str or None, default=None
         A column of `X`, such as an area or a duration, that multiplies the mean under the
         log link. The kernel does not see it. In a hurdle, it scales only the size.
@@ -71,6 +73,7 @@ class VecchiaGeneralizedRegressor(RegressorMixin, BaseComposite):
         Expectation propagation is far closer to the exact posterior than Laplace's
         approximation where counts are small. It cannot serve "student_t", "beta" or the
         sizes of "hurdle_negative_binomial", where "ep" applies to the first field alone.
+        Under "hurdle_gamma", "ep" keeps the power of the sizes' variance at 2.
         "auto" takes it, unless Laplace's is measured to be within the tolerance, or
         `approximation_tol` is None. ``approximation_.inference`` says which.
     n_neighbors : int or increasing sequence of int, default=30
@@ -260,7 +263,7 @@ default="fisher_scoring"
         The first call is `fit`. Later ones cost and give what one fit to all rows would,
         with `kernel_` and ``optimizer=None``.
         As in the regressor, a column that varies for the first time has the kernel
-        estimated again.
+        estimated again. Whether a hurdle's gamma sizes have a power is kept too.
 
         Parameters
         ----------
@@ -481,7 +484,7 @@ default="fisher_scoring"
             return None
         size = self.estimators_[1]._outcomes.family
         return next(
-            hurdle for hurdle in HURDLES.values() if hurdle.size.name == size.name
+            hurdle for hurdle in HURDLES.values() if isinstance(size, type(hurdle.size))
         )
 
     def _subjects(self) -> list[str]:

@@ -1,16 +1,20 @@
 """Fit a hurdle's two parts: the presence on all rows, and the size on the positive ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..._backends.settings import quietly
 from ..._compiled.jit import Floats
 from ..._fitting.watching import Watcher
 from ..._input.caller import warnings_about
 from ..._input.suspicions import warn_of_constant_targets
 from ..._input.tables.table import Table
-from ..._model.families import FAMILIES
+from ..._model.families import FAMILIES, POWER_GAMMA
+from ..._model.families.base import Outcomes
+from ..._model.families.gamma import evidence_of_power
 from ..._model.families.hurdle import Hurdle
 from ..._structure.approximation import PROPAGATION
 from ..data.outcomes import OutcomeData, informative_rows
@@ -20,6 +24,8 @@ from .fields import Fields
 
 SUBJECTS = ["whether y is positive", "the size of a positive y"]
 TITLES = [subject[0].upper() + subject[1:] for subject in SUBJECTS]
+# In standard errors. A needless power costs accuracy on few rows, and rules out EP.
+_LEAST_EVIDENCE = 3.0
 
 
 def fit(
@@ -47,6 +53,10 @@ def fit(
     with warnings_about(SUBJECTS[1]):
         warn_of_constant_targets(data[1].y)
     Fields(parts, data, SUBJECTS, False, watcher).fit()
+    with warnings_about(SUBJECTS[1]):
+        if _needs_power(parts[1]):
+            sizes = replace(data[1], family=POWER_GAMMA)
+            parts[1]._fit_data(sizes, watcher.unheard())
 
 
 def update(
@@ -78,6 +88,23 @@ def sizes_at_all_rows(
     with warnings_about(SUBJECTS[1]):
         moments[:, is_zero] = parts[1]._latent_moments(presence.X[is_zero])
     return moments[0], moments[1]
+
+
+def _needs_power(size: BaseLaplace) -> bool:
+    """Say whether fitted gamma sizes contradict a constant coefficient of variation."""
+    data = size._outcomes
+    if data.family is not FAMILIES["gamma"] or size.inference == PROPAGATION:
+        return False
+    if len(data.y) <= _LEAST_EVIDENCE**2:  # the evidence is at most sqrt(n)
+        return False
+    assert data.weights is not None
+    with quietly():
+        mean, variance = size._latent_left_out()
+    rows, (dispersion,) = Outcomes(data.y, data.weights), size._model.parameters.shapes
+    evidence = evidence_of_power(
+        rows, mean + data.offsets(data.X), variance, dispersion
+    )
+    return abs(evidence) > _LEAST_EVIDENCE
 
 
 def _require_both_kinds(hurdle: Hurdle, y: Floats) -> None:
