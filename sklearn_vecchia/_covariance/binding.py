@@ -120,11 +120,10 @@ def with_targets_of(original: object, kernel: sk.Kernel) -> sk.Kernel:
     """Undo `without_targets`, for a kernel that has since been bound to columns."""
     if not has_targets(original):
         return kernel
-    matrices = [split_targets(term)[0] for term in summands(original)]
-    terms = [
-        term if between is None else between * term
-        for between, term in zip(matrices, summands(kernel), strict=True)
-    ]
+    terms, bound = [], iter(summands(kernel))
+    for between, field in map(split_targets, summands(original)):
+        field = reduce(operator.add, [next(bound) for _ in summands(field)])
+        terms.append(field if between is None else between * field)
     return reduce(operator.add, terms)
 
 

@@ -238,3 +238,10 @@ def test_a_rank_can_be_asked_for():
     assert_allclose(
         gp.log_marginal_likelihood_value_, Dense(gp.kernel_, X, Y).profile()[0]
     )
+
+
+def test_a_sum_can_share_one_matrix():
+    X, Y = simulated(KERNEL, 30)
+    kernel = ROUGH.k1 * (Matern(0.3) + RBF(0.6)) + NOISE
+    gp = refined(kernel, targets="correlated").fit(X, Y)
+    assert_allclose(gp.log_marginal_likelihood_value_, Dense(kernel, X, Y).profile()[0])

@@ -112,12 +112,11 @@ class Coregionalisation:
     def fewest_values(self) -> int:
         """Count the values that a target needs, for its part of the estimated matrices."""
         matrices = [between for between, _ in self.terms] + [self.noise]
-        n_free = sum(
-            spec.n_elements
-            * (2 if spec.name == "loadings" else 1)  # of two targets each
-            for matrix in filter(None, matrices)
-            for spec in matrix._free()
-        )
+        n_free = 0
+        for matrix in filter(None, matrices):
+            sizes = {spec.name: spec.n_elements for spec in matrix._free()}
+            # A correlation belongs to two targets.
+            n_free += sizes.get("variance", 0) + 2 * sizes.get("loadings", 0)
         return _VALUES_PER_PARAMETER * n_free // self._n_targets
 
     def of_one(self, target: int) -> Kernel:
