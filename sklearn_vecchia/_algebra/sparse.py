@@ -147,9 +147,11 @@ def places_after_parents(
     bounds = parts.bounds if parts else (len(visits),)
 
     def place(first: int, last: int) -> None:
-        own = visits[first:last]
-        schedule(starts, parents, own, np.empty((len(own), 2), np.int64), places)
-        places[own] += first
+        of_part = visits[first:last]
+        schedule(
+            starts, parents, of_part, np.empty((len(of_part), 2), np.int64), places
+        )
+        places[of_part] += first
 
     place(0, bounds[0])
     if others := list(pairwise(bounds)):

@@ -115,15 +115,15 @@ def _by_subtrees(tree: Tree, points: Floats, first: int) -> Iterator[Integers]:
     yield from frontier.take(len(points) // _THINNING)
 
     def order_cell(node: int) -> tuple[Integers, Floats]:
-        own, batches, gaps = (
+        cell, batches, gaps = (
             frontier.within(node),
             [np.empty(0, np.int32)],
             [np.empty(0)],
         )
-        while (gap := own.leaders[1, GAP]) > 0:
+        while (gap := cell.leaders[1, GAP]) > 0:
             least = min(_GAP_STEP * gap, np.nextafter(gap, 0))
-            batches.append(np.concatenate([*own.take(_ROWS_PER_CELL, (least, 0))]))
-            ends = gap, max(own.leaders[1, GAP], least)
+            batches.append(np.concatenate([*cell.take(_ROWS_PER_CELL, (least, 0))]))
+            ends = gap, max(cell.leaders[1, GAP], least)
             gaps.append(np.linspace(*ends, len(batches[-1]), endpoint=False))
         return np.concatenate(batches), np.concatenate(gaps)
 
@@ -156,9 +156,9 @@ def _by_scanning(tree: Tree, points: Floats, first: int) -> Iterator[Integers]:
         # Ordering the latest point again changes no gap, and starts the tree off.
         left = np.sort(np.r_[left, batch[-1]])
         start, rival_place = map(int, np.searchsorted(left, [batch[-1], rival_row]))
-        own = points[left]
-        frontier = _Frontier.at(build_tree(own), own, gaps[left], start)
-        places = frontier.take(len(own), (rival_gap, rival_place))
+        remaining = points[left]
+        frontier = _Frontier.at(build_tree(remaining), remaining, gaps[left], start)
+        places = frontier.take(len(remaining), (rival_gap, rival_place))
         batch = left[np.concatenate(list(places))[1:]]
 
 

@@ -136,8 +136,8 @@ def _links(neighbors: Integers, nodes: Integers) -> tuple[Integers, Integers]:
     positions = invert(nodes)
 
     def rows_in(span: slice) -> tuple[Integers, Integers]:
-        own = positions[span]
-        members = np.column_stack([neighbors.take(own, axis=0), own])
+        responses = positions[span]
+        members = np.column_stack([neighbors.take(responses, axis=0), responses])
         is_member = members >= 0
         return is_member.sum(axis=1), nodes.take(members[is_member])
 
