@@ -269,3 +269,16 @@ def test_maps_show_probabilities_and_means():
     shown = PredictionMapDisplay.from_estimator(gp, X, grid_resolution=2)
     assert shown.mean[0, 0] == pytest.approx(gp.predict(corner)[0])
     plt.close("all")
+
+
+def test_counts_that_never_exceed_one_are_refused():
+    X = np.random.default_rng(0).random((20, 2))
+    with pytest.raises(ValueError, match="Every positive count is 1"):
+        Generalized(likelihood="hurdle_negative_binomial").fit(X, np.arange(20) % 2)
+
+
+def test_the_two_kernels_of_a_fit_cannot_be_given_as_one():
+    X, y = np.random.default_rng(0).random((20, 2)), np.arange(20) % 3
+    gp = Generalized(likelihood="hurdle_gamma").fit(X, y)
+    with pytest.raises(ValueError, match="Pass one of its kernels"):
+        gp.set_params(kernel=gp.kernel_).fit(X, y)

@@ -4,6 +4,7 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import CompoundKernel
 
 from ..._covariance import binding
 from ..._input.tables import misreadings
@@ -40,6 +41,11 @@ def read_training_table(estimator: Any, X: Any) -> Table:
             "A Coregion outside Columns is between the targets, so it needs a regressor "
             "with targets='correlated'. For the levels of a column, use "
             "Columns(Coregion(), column)."
+        )
+    if isinstance(estimator.kernel, CompoundKernel):
+        raise ValueError(
+            "kernel is a CompoundKernel, as the kernel_ of a fit with several fields is. "
+            "Pass one of its kernels, such as kernel_.kernels[0]."
         )
     table = read_by_use(estimator, X)
     record_columns(estimator, table.names, len(table.kinds))

@@ -261,7 +261,7 @@ default="fisher_scoring"
         """Add rows, and keep the kernel. If this fails, nothing has changed.
 
         The first call is `fit`. Later ones cost and give what one fit to all rows would,
-        with `kernel_` and ``optimizer=None``.
+        with each field's `kernel_` and ``optimizer=None``.
         As in the regressor, a column that varies for the first time has the kernel
         estimated again. Whether a hurdle's gamma sizes have a power is kept too.
 

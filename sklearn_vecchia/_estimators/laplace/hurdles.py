@@ -117,3 +117,8 @@ def _require_both_kinds(hurdle: Hurdle, y: Floats) -> None:
             f"y has no zeros, so likelihood={hurdle.name!r} cannot estimate their "
             f"probability. Use {hurdle.without_zeros}."
         )
+    if hurdle.size.is_discrete and y.max() == 1:
+        raise ValueError(
+            f"Every positive count is 1, so likelihood={hurdle.name!r} has no sizes to "
+            "fit. Use likelihood='binomial'."
+        )
